@@ -1,0 +1,1 @@
+"""One generator of states for each theorem."""

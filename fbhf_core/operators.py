@@ -1,0 +1,148 @@
+"""The operators of an inclusion: single-valued, linear, and those known by their resolvent."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .errors import Array, ProblemError, finite, positive, vector
+from .prox import Proximal
+from .spaces import Space, diagonal_weights
+
+
+class Cocoercive:
+    """An operator with <Cx - Cy, x - y> >= beta |Cx - Cy|^2; `apply` returns a functional.
+
+    The gradient of a convex function is one, with beta = 1 / (its Lipschitz constant).
+    `apply` may also be a matrix.
+    """
+
+    def __init__(self, apply: Any, beta: float) -> None:
+        self.apply = as_function(apply, "a cocoercive operator")
+        self.beta = positive(beta, "beta", infinite=True)
+
+
+class Lipschitz:
+    """A monotone operator with |Cx - Cy| <= constant |x - y|; `apply` returns a functional.
+
+    `apply` may also be a matrix. A constant of `math.inf` means "only continuous".
+    """
+
+    def __init__(self, apply: Any, constant: float) -> None:
+        self.apply = as_function(apply, "a Lipschitz operator")
+        self.constant = positive(constant, "the Lipschitz constant", zero=True, infinite=True)
+
+
+class Resolvent(ABC):
+    """A maximally monotone operator A, known by its resolvent."""
+
+    @abstractmethod
+    def backward(self, x: Array, force: Array, step: float) -> Array:
+        """The y with gram(x - y) / step - force in A y. It must not write into its arguments."""
+
+
+class LinearMap(ABC):
+    """A bounded linear map L from a space H to a space G.
+
+    `norm` bounds its norm between those spaces; if it is None, the norm is estimated.
+    """
+
+    norm: float | None = None
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """The vector L x of G."""
+
+    @abstractmethod
+    def add_transpose(self, f: Array, out: Array) -> None:
+        """Add to the functional `out` on H the transpose of the functional `f` on G."""
+
+    def add_adjoint(self, g: Array, out: Array, H: Space, G: Space) -> None:
+        """Add to the vector `out` of H the vector L* g. In the methods, g tends to zero."""
+        functional = np.zeros_like(out)
+        self.add_transpose(G.gram(g), functional)
+        out += H.riesz(functional)
+
+
+class Matrix(LinearMap):
+    """A NumPy array, SciPy sparse matrix or LinearOperator as a `LinearMap`.
+
+    Wrapping is automatic; do it yourself only to supply `norm`.
+    """
+
+    def __init__(self, matrix: Any, norm: float | None = None) -> None:
+        if isinstance(matrix, np.ndarray | list | tuple):
+            matrix = finite(matrix, "the matrix")
+        elif hasattr(matrix, "tocsr"):
+            matrix = matrix.tocsr()
+            finite(matrix.data, "the matrix")
+        if len(getattr(matrix, "shape", ())) != 2 or not hasattr(matrix, "T"):
+            found = getattr(matrix, "shape", type(matrix).__name__)
+            raise ProblemError(f"expected a two-dimensional matrix or LinearOperator, not {found}")
+        self.matrix, self._transposed = matrix, matrix.T
+        self.shape: tuple[int, int] = matrix.shape
+        self.norm = None if norm is None else positive(norm, "the norm", zero=True)
+
+    def apply(self, x: Array) -> Array:
+        if x.size != self.shape[1]:
+            raise ProblemError(f"a matrix of shape {self.shape} cannot act on {x.size} entries")
+        return self.matrix @ x
+
+    def add_transpose(self, f: Array, out: Array) -> None:
+        out += self._transposed @ f
+
+
+class _FromProx(Resolvent):
+    def __init__(self, prox: Callable[[Array, Any], Array], space: Space, scale: Any = 1.0) -> None:
+        self.prox, self.space, self.scale = prox, space, scale
+
+    def backward(self, x: Array, force: Array, step: float) -> Array:
+        return self.prox(x - step * self.space.riesz(force), step * self.scale)
+
+
+def as_resolvent(operator: Any, space: Space, name: str) -> Resolvent:
+    """Wrap None (the zero operator), `prox(x, tau)` or an object that has such a method."""
+    if isinstance(operator, Resolvent):
+        return operator
+    if operator is None:
+        return _FromProx(lambda x, tau: x, space)
+    if isinstance(operator, Proximal):
+        # A Euclidean formula in another metric would converge, to the wrong point.
+        weights = diagonal_weights(space)
+        if weights is None or (np.ndim(weights) and not operator.separable):
+            raise ProblemError(
+                f"{name}: {type(operator).__name__} has no proximal formula in this space's "
+                "inner product; supply a Resolvent, or a prox(x, tau) for that inner product"
+            )
+        return _FromProx(operator.prox, space, 1 / weights)
+    prox = getattr(operator, "prox", operator)
+    if not callable(prox) or hasattr(operator, "matvec"):
+        raise ProblemError(f"{name} must be a Resolvent, a function prox(x, tau) or have .prox")
+    return _FromProx(prox, space)
+
+
+def as_linear_map(operator: Any) -> LinearMap:
+    """Wrap a matrix of any kind."""
+    return operator if isinstance(operator, LinearMap) else Matrix(operator)
+
+
+def as_function(operator: Any, name: str) -> Callable[[Array], Array]:
+    """A callable as it is; a matrix as its product."""
+    if callable(operator):
+        return operator
+    if hasattr(operator, "shape") or isinstance(operator, list | tuple | LinearMap):
+        return as_linear_map(operator).apply
+    raise ProblemError(f"{name} must be a function or a matrix, not {type(operator).__name__}")
+
+
+def as_projection(onto: Any, space: Space) -> Callable[[Array], Array]:
+    """The projection onto a set given by a function of x, or by its normal cone's resolvent."""
+    if isinstance(onto, Resolvent) or hasattr(onto, "prox"):
+        cone = as_resolvent(onto, space, "project")
+        return lambda x: vector(cone.backward(x, np.zeros_like(x), 1.0), "project(x)", x.size)
+    if not callable(onto):
+        raise ProblemError("project must be a function of x, or a set such as prox.Box")
+    return lambda x: vector(onto(x), "project(x)", x.size)
