@@ -1,0 +1,24 @@
+"""Problems: from a file, a bundled example or Python. Nothing here needs FEniCS."""
+
+from obstacle.problem.bundled import example_names, example_text, example_title
+from obstacle.problem.formula import Formula
+from obstacle.problem.layout import from_dict, to_dict
+from obstacle.problem.model import Boundary, Problem, Shape
+from obstacle.problem.overrides import parse_override
+from obstacle.problem.reader import load
+from obstacle.problem.table import Table
+
+__all__ = [
+    "Boundary",
+    "Formula",
+    "Problem",
+    "Shape",
+    "Table",
+    "example_names",
+    "example_text",
+    "example_title",
+    "from_dict",
+    "load",
+    "parse_override",
+    "to_dict",
+]

@@ -2,10 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+from obstacle.errors import InputError
+from obstacle.problem import data
+from obstacle.problem.formula import checked_parameters
+from obstacle.problem.geometry import SHAPE_KEYS, SHAPES, bound_lengths, shape_fields
+from obstacle.problem.text import as_path
+from obstacle.problem.values import (
+    FieldError,
+    about,
+    as_list,
+    as_number,
+    choice,
+    match,
+    shown,
+    whole,
+)
+
+ENERGIES = ("dirichlet", "minimal-surface")
+METHODS = ("fbhf", "paper", "condat-vu", "tseng")
+BOUNDARY_MODES = ("multiplier", "strong")
 
 # After construction, data is a float, a callable of points x with shape (3, n) (formulas and
 # tables are such callables), a UFL expression or Function, or a dict from region to one of those.
@@ -27,15 +49,30 @@ class Shape:
     center: Any = None  # the disk only
     radius: Any = None  # the disk only
 
+    def __post_init__(self) -> None:
+        given = {key: getattr(self, key) for key in SHAPE_KEYS}
+        for key, value in shape_fields(self.shape, given).items():
+            object.__setattr__(self, key, value)
+
 
 @dataclass(frozen=True)
 class Boundary:
-    """A prescribed `value` or `flux` on a part of the boundary."""
+    """A prescribed `value` or `flux` on a part of the boundary.
+
+    Its formulas stay text until it is part of a `Problem`, which has their parameters.
+    """
 
     where: Where
     _: KW_ONLY
     value: Data = None
     flux: Data = None
+
+    def __post_init__(self) -> None:
+        _convert(self, "where", data.places)
+        if self.value is None and self.flux is None:
+            raise InputError("a boundary needs a value or a flux")
+        if self.value is not None and self.flux is not None:
+            raise InputError("a boundary takes a value or a flux, not both")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +102,95 @@ class Problem:
     max_steps: int = 10000
     exact: Data = None
     name: str = "problem"
+
+    def __post_init__(self) -> None:
+        _convert(self, "parameters", checked_parameters)
+        _convert(self, "mesh", _mesh, self.parameters)
+        # Whether the refined mesh fits in memory is for the solver to say.
+        _convert(self, "refine", whole, 0, 40)
+        _convert(self, "degree", whole, 1, 2)
+        for key in ("cell_tags", "facet_tags"):
+            _convert_given(self, key, _tags, self.mesh)
+
+        _convert(self, "load", data.coefficient, self.parameters)
+        _convert(self, "diffusion", data.diffusion, self.parameters)
+        _convert(self, "reaction", data.coefficient, self.parameters)
+        _convert_given(self, "convection", data.vector, self.parameters)
+        _convert(self, "energy", choice, ENERGIES)
+        _convert_given(self, "volume", data.constant, self.parameters)
+        if isinstance(self.mesh, Shape) and isinstance(self.convection, tuple):
+            dim, count = SHAPES[self.mesh.shape].dim, len(self.convection)
+            if count != dim:
+                reason = f"the {self.mesh.shape} needs {dim} component(s), not {count}"
+                raise FieldError(reason, ("convection",))
+
+        built_in = isinstance(self.mesh, Shape)
+        _convert_given(self, "lower", data.scalar, self.parameters, -math.inf)
+        _convert_given(self, "upper", data.scalar, self.parameters, math.inf)
+        _convert_given(self, "on", data.bound_places, self.parameters, built_in)
+        _convert(self, "boundary", _boundaries, self.parameters, built_in)
+
+        _convert(self, "method", choice, METHODS)
+        _convert(self, "boundary_mode", choice, BOUNDARY_MODES)
+        _convert(self, "tolerance", _tolerance)
+        _convert(self, "max_steps", whole, 1, 10**12)
+        _convert_given(self, "exact", data.scalar, self.parameters)
+        _convert(self, "name", str)
+
+
+def _convert(record: object, key: str, read: Callable[..., object], *arguments: object) -> None:
+    with about(key):
+        object.__setattr__(record, key, read(getattr(record, key), *arguments))
+
+
+def _convert_given(
+    record: object, key: str, read: Callable[..., object], *arguments: object
+) -> None:
+    if getattr(record, key) is not None:
+        _convert(record, key, read, *arguments)
+
+
+def _mesh(mesh: object, parameters: Mapping[str, float | str]) -> object:
+    if isinstance(mesh, Shape):
+        return replace(mesh, **bound_lengths(vars(mesh), parameters))
+    if isinstance(mesh, str | os.PathLike):
+        return as_path(mesh)
+    if hasattr(mesh, "topology") and hasattr(mesh, "geometry"):
+        return mesh
+    raise InputError(f"expected a Shape, a mesh file or a DOLFINx mesh, not {shown(mesh)}")
+
+
+def _tags(tags: object, mesh: object) -> object:
+    if isinstance(mesh, Shape | Path):
+        raise InputError("tags go with your own DOLFINx mesh; shapes and files bring their own")
+    if not (hasattr(tags, "indices") and hasattr(tags, "values")):
+        raise InputError(f"expected DOLFINx MeshTags, not {shown(tags)}")
+    return tags
+
+
+def _boundaries(
+    given: object, parameters: Mapping[str, float | str], built_in: bool
+) -> tuple[Boundary, ...]:
+    entries = as_list(() if given is None else given)
+    bound = []
+    for index, entry in enumerate([given] if entries is None else entries):
+        with about(index):
+            if not isinstance(entry, Boundary):
+                raise InputError(f"expected Boundary(where, value=...), not {shown(entry)}")
+            copy = replace(entry)
+            _convert(copy, "where", data.bound_places, parameters, built_in)
+            _convert_given(copy, "value", data.scalar, parameters)
+            _convert_given(copy, "flux", data.scalar, parameters)
+            bound.append(copy)
+    return tuple(bound)
+
+
+def _tolerance(value: object) -> float | str:
+    if word := match(value, ["discretisation"]):
+        return word
+    number = as_number(value)
+    if number is None or not 0 < number < 1:
+        raise InputError(
+            f'expected a number between 0 and 1, or "discretisation", not {shown(value)}'
+        )
+    return number

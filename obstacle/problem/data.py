@@ -1,0 +1,170 @@
+"""Data and places in the forms that the solver takes, from the forms that users give."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from obstacle.errors import InputError
+from obstacle.problem.formula import Constant, Formula, Parameters
+from obstacle.problem.graph import BUILT_IN, FUNCTIONS
+from obstacle.problem.syntax import NAME
+from obstacle.problem.table import Table
+from obstacle.problem.values import about, as_list, as_number, match, shown, suggestion, whole
+
+_COMPARISON = re.compile("[<>=≤≥≠]")
+_MAX_TAG = 2**31 - 1
+
+
+def scalar(value: Any, parameters: Parameters, infinity: float | None = None) -> Any:
+    """A float, a callable of points or a UFL scalar. A constant is finite, or else `infinity`."""
+    if isinstance(value, Formula | Constant):
+        value = value.text
+    if hasattr(value, "ufl_shape"):
+        if value.ufl_shape != ():
+            raise InputError(f"expected a scalar, not an expression of shape {value.ufl_shape}")
+        return value
+    if callable(value):
+        return value
+    if isinstance(value, Mapping):
+        return _table(value)
+    number = as_number(value)
+    if number is None:
+        if not isinstance(value, str):
+            raise InputError(f"expected a number or a formula, not {shown(value)}")
+        if value.lower().endswith(".csv"):
+            raise InputError(f"a table is given as {{ table = {shown(value)} }}")
+        formula = Formula(value, parameters)
+        if formula.value is None:
+            return formula
+        number = Constant(formula.value, value)
+    if math.isinf(number) and number != infinity:
+        raise InputError(f"the value is infinite ({number})")
+    return number
+
+
+def constant(value: object, parameters: Parameters) -> float:
+    number = scalar(value, parameters)
+    if not isinstance(number, float):
+        raise InputError(f"expected a number or a formula without x, y, z, not {shown(value)}")
+    return number
+
+
+def table_key(value: Mapping[Any, Any]) -> str | None:
+    """The key of { table = "file" }. A region may be called "table" too, but is not alone."""
+    if len(value) == 1:
+        ((key, path),) = value.items()
+        if match(key, ["table"]) and isinstance(path, str | os.PathLike):
+            return str(key)
+    return None
+
+
+def _table(value: Mapping[Any, Any]) -> Table:
+    if key := table_key(value):
+        return Table(value[key])
+    for name in value:
+        if not match(name, ["table"]) and (hint := suggestion(name, ["table"])).endswith("?"):
+            raise InputError(f"unknown key {shown(name)}; {hint}")
+    raise InputError(
+        'expected a number, a formula or { table = "heights.csv" }; only the coefficients '
+        "of the equation can be given by region"
+    )
+
+
+def coefficient(value: object, parameters: Parameters) -> Any:
+    """A scalar, or a dict of them by region."""
+    if isinstance(value, Mapping) and not table_key(value):
+        return _by_region(value, lambda item: scalar(item, parameters))
+    return scalar(value, parameters)
+
+
+def diffusion(value: object, parameters: Parameters) -> Any:
+    result = coefficient(value, parameters)
+    for region, item in result.items() if isinstance(result, dict) else [(None, result)]:
+        if isinstance(item, float) and item <= 0:
+            with about(*([] if region is None else [region])):
+                raise InputError(f"the diffusion must be positive, not {item:g}")
+    return result
+
+
+def vector(value: Any, parameters: Parameters) -> Any:
+    """A coefficient for each axis, or one callable or UFL expression with vector values."""
+    if hasattr(value, "ufl_shape"):
+        if len(value.ufl_shape) > 1:
+            raise InputError(f"expected a vector, not an expression of shape {value.ufl_shape}")
+        return value if value.ufl_shape else (value,)
+    if callable(value) and not isinstance(value, Formula | Table):
+        return value
+    if isinstance(value, Mapping) and not table_key(value):
+        regions = _by_region(value, lambda item: _components(item, parameters, scalar))
+        if len({len(item) for item in regions.values()}) > 1:
+            raise InputError("every region needs the same number of components")
+        axes = zip(*regions.values(), strict=True)
+        return tuple(dict(zip(regions, axis, strict=True)) for axis in axes)
+    return _components(value, parameters, coefficient)
+
+
+def _components(
+    value: object, parameters: Parameters, read: Callable[[Any, Parameters], Any]
+) -> tuple[Any, ...]:
+    items = as_list(value)
+    if items is not None and not 1 <= len(items) <= 3:
+        raise InputError(f"expected one component for each axis, not {len(items)}")
+    return tuple(read(item, parameters) for item in items or [value])
+
+
+def _by_region(value: Mapping[Any, Any], read: Callable[[Any], Any]) -> dict[str | int, Any]:
+    if not value:
+        raise InputError("no region is listed")
+    regions: dict[str | int, Any] = {}
+    for key, item in value.items():
+        region = _group(key)
+        with about(region):
+            if region in regions:
+                raise InputError("the region is listed twice")
+            regions[region] = read(item)
+    return regions
+
+
+def _group(value: object) -> str | int:
+    """A name, or a tag. TOML's keys are all text, so digits alone are a tag."""
+    if isinstance(value, str) and (name := value.strip()):
+        return int(name) if re.fullmatch("0|[1-9][0-9]{0,8}", name) else name
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return whole(value, -_MAX_TAG, _MAX_TAG)
+    raise InputError(f"expected a group's name or tag, not {shown(value)}")
+
+
+def places(value: object) -> tuple[Any, ...]:
+    """Names, tags and callables. Which names are conditions depends on the parameters."""
+    items = as_list(value)
+    if items == []:
+        raise InputError("the list of places is empty")
+    return tuple(item if callable(item) else _group(item) for item in items or [value])
+
+
+def bound_places(value: object, parameters: Parameters, built_in: bool) -> tuple[Any, ...]:
+    """`places` with the conditions as formulas, on a mesh that is `built_in` or has own names."""
+    return tuple(_place(item, parameters, built_in) for item in places(value))
+
+
+def _place(item: Any, parameters: Parameters, built_in: bool) -> Any:
+    if isinstance(item, Formula):
+        return Formula(item.text, parameters, condition=True)
+    if not isinstance(item, str):
+        return item
+    if item.lower() == "all":
+        return "all"
+    try:
+        return Formula(item, parameters, condition=True)
+    except InputError:
+        # "wall (x=0)" and "a<b" can be names of groups; "x < lenght" is a slip.
+        word = NAME.search(item)
+        known = {name.lower() for name in (*BUILT_IN, *FUNCTIONS, *parameters, "not")}
+        if _COMPARISON.search(item) and (built_in or (word and word.group().lower() in known)):
+            raise
+    return item.lower() if built_in else item

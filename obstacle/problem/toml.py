@@ -1,0 +1,180 @@
+"""TOML as people type it, and the line on which each key stands.
+
+Slips that have one possible meaning are rewritten, line for line, and `tomllib` reads the result:
+missing or typographic quotes, accents and spaces in keys, Windows paths, numbers such as `.5`.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from obstacle.errors import InputError
+from obstacle.problem.text import UNDECODED
+from obstacle.problem.values import Key, folded, shown
+
+_MAX_DEPTH = 20
+_CURLY = "\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb"
+_QUOTES = "\"'" + _CURLY
+_TOKEN = re.compile(
+    r'"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)' + r"|'''.*?(?:'{3,5}|\Z)"
+    r"""|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*+'"""
+    r'|[\u201c\u201d\u201e\u00ab"][^\u201c\u201d\u00bb"\n]*+[\u201c\u201d\u00bb"]'
+    r"|[\u2018\u2019][^\u2018\u2019\n]*+[\u2018\u2019]"
+    rf"|#[^\n]*|[\[\]{{}},=\n]|[{_QUOTES}][^\n]*|[^\[\]{{}},=\n#{_QUOTES}]+",
+    re.DOTALL,
+)
+_INVISIBLE = re.compile("[\u200b-\u200f\u2060]")
+
+
+class LineError(InputError):
+    def __init__(self, reason: str, line: int = 0) -> None:
+        super().__init__(reason)
+        self.line = line
+
+
+class Document:
+    """The `content` of a TOML text."""
+
+    def __init__(self, text: str) -> None:
+        self._statements = [
+            (line, _mended(tokens, line)) for line, tokens in _statements(_INVISIBLE.sub("", text))
+        ]
+        mended = "".join(statement for _, statement in self._statements)
+        try:
+            self.content = tomllib.loads(mended)
+        except (ValueError, RecursionError) as error:
+            raise self._syntax_error(str(error), text.split("\n")) from None
+
+    def line(self, key: Key) -> int | None:
+        """The line that sets `key`, or else the nearest table above it."""
+        wanted = [folded(str(part)) for part in key]
+        best, best_depth = None, 0.0
+        for line, path in self._paths():
+            depth: float = 0
+            while depth < min(len(path), len(wanted)) and path[int(depth)] == wanted[int(depth)]:
+                depth += 1
+            if depth > best_depth or (path == wanted and best_depth == depth):
+                best, best_depth = line, depth
+        return best
+
+    def _paths(self) -> Iterator[tuple[int, list[str]]]:
+        table: list[str] = []
+        entries: Counter[tuple[str, ...]] = Counter()
+        for line, statement in self._statements:
+            for path in _leaves(tomllib.loads(statement)):
+                if not statement.startswith("["):
+                    yield line, table + path
+                    continue
+                name = tuple(path[:1])
+                if statement.startswith("[["):
+                    entries[name] += 1
+                    path = path[:-1]
+                table = [*name, str(entries[name] - 1), *path[1:]] if entries[name] else path
+                yield line, table
+
+    def _syntax_error(self, message: str, lines: list[str]) -> LineError:
+        found = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
+        if found is None:
+            return LineError("a number or key is too long to read")
+        reason = message[: found.start()]
+        line = min(int(found[1] or len(lines)), len(lines))
+        # An unclosed bracket or quote shows lines later than it stands.
+        line = max(start for start, _ in self._statements if start <= line)
+        if "overwrite" in reason or "twice" in reason or "Duplicate" in reason:
+            reason = "this is given twice"
+        elif "Expected '='" in reason:
+            reason = "expected key = value, or a comment that starts with #"
+        elif "Illegal character '\\n'" in reason or "Unterminated" in reason:
+            reason = "a closing quote is missing"
+        else:
+            reason = f"not valid TOML ({reason[0].lower()}{reason[1:]})"
+        return LineError(f"{shown(lines[line - 1].strip())}: {reason}", line)
+
+
+def _leaves(value: Any) -> Iterator[list[str]]:
+    if isinstance(value, list) and all(isinstance(item, Mapping) for item in value):
+        value = dict(enumerate(value))
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            for path in list(_leaves(item)) or [[]]:
+                yield [folded(str(key)), *path]
+
+
+def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
+    """The tokens of each header or assignment, without comments, and its first line."""
+    tokens: list[str] = []
+    first = line = 1
+    depth = 0
+    for token in _TOKEN.findall(text + "\n"):
+        if token.startswith("#") or (token != "\n" and token.isspace()):
+            continue
+        if UNDECODED.search(token):
+            reason = "has a letter in an unknown code page; save the file as UTF-8"
+            raise LineError(f"{shown(UNDECODED.sub('?', token.strip()))} {reason}", line)
+        tokens.append(token)
+        line += token.count("\n")
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if depth > _MAX_DEPTH:
+            raise LineError(f"brackets are nested more than {_MAX_DEPTH} deep", line)
+        if token == "\n" and depth <= 0:
+            yield first, tokens
+            tokens, first, depth = [], line, 0
+    if tokens:
+        raise LineError("a bracket or quote that opens here is never closed", first)
+
+
+def _mended(tokens: list[str], line: int) -> str:
+    header = tokens[0] == "["
+    if not header and "=" in tokens:
+        start = tokens.index("=") + 1
+        if tokens[start][0] not in "[{\n" + _QUOTES:  # unquoted text runs to the end of the line
+            tokens = [*tokens[:start], "".join(tokens[start:-1]), "\n"]
+    parts = []
+    key = ""
+    for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
+        if token in ("[", "]", "{", "}", ",", "=", "\n"):
+            parts.append(token)
+        elif token[0] in _QUOTES:
+            parts.append(_string(token, is_path=key in ("file", "table")))
+        elif header or following == "=":
+            if token.count(".") > _MAX_DEPTH:
+                raise LineError(f"keys are nested more than {_MAX_DEPTH} deep", line)
+            names = [name.strip() for name in token.split(".")]
+            parts.append(".".join(name and _quoted(name) for name in names))
+        else:
+            parts.append(_bare_value(token.strip()))
+        if following == "=":
+            key = folded(token.strip(_QUOTES).rpartition(".")[2])
+    return "".join(parts)
+
+
+def _string(token: str, is_path: bool) -> str:
+    if len(token) < 2 or token[-1] not in _QUOTES or token.startswith(('"""', "'")):
+        return token
+    if token[0] in _CURLY or token[-1] in _CURLY:
+        return _quoted(token[1:-1])
+    # In "meshes\new.msh" nobody means a new line.
+    if is_path and re.search(
+        r'\\(?![u"][0-9a-fA-F]{4}|U[0-9a-fA-F]{8})', token.replace("\\\\", "")
+    ):
+        return _quoted(token[1:-1])
+    return token
+
+
+def _bare_value(text: str) -> str:
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        return _quoted(text)
+    # A date is arithmetic or a name here, and 1e999 must not pass for infinity.
+    overflows = isinstance(value, float) and "inf" in str(value) and "inf" not in text
+    return text if isinstance(value, int | float) and not overflows else _quoted(text)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
