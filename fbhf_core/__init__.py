@@ -4,15 +4,19 @@
 State a `PrimalDual` problem, pick a method, and call `solve`.
 """
 
-from . import prox
+from . import applications, checks, prox
 from .anderson import Anderson
 from .driver import solve
 from .errors import Diverged, NotConverged, ProblemError, StepSizeError
+from .methods.asymmetric import AsymmetricMetric, VariableMetric
+from .methods.block_triangular import BlockTriangular
+from .methods.class_t import ClassT
 from .methods.condat_vu import CondatVu
 from .methods.corollary import Corollary
 from .methods.fbhf import FBHF, ForwardBackward, Tseng
 from .methods.line_search import LineSearch
-from .norms import operator_norm
+from .methods.metric import Metric
+from .norms import least_squares, operator_norm
 from .operators import Cocoercive, LinearMap, Lipschitz, Matrix, Resolvent
 from .problem import Dual, PrimalDual
 from .spaces import ProductSpace, Space
@@ -22,6 +26,9 @@ from .steps import largest_relaxation, largest_sigma, largest_step
 __all__ = [
     "FBHF",
     "Anderson",
+    "AsymmetricMetric",
+    "BlockTriangular",
+    "ClassT",
     "Cocoercive",
     "CondatVu",
     "Corollary",
@@ -32,6 +39,7 @@ __all__ = [
     "LinearMap",
     "Lipschitz",
     "Matrix",
+    "Metric",
     "NotConverged",
     "PrimalDual",
     "ProblemError",
@@ -42,9 +50,13 @@ __all__ = [
     "State",
     "StepSizeError",
     "Tseng",
+    "VariableMetric",
+    "applications",
+    "checks",
     "largest_relaxation",
     "largest_sigma",
     "largest_step",
+    "least_squares",
     "operator_norm",
     "prox",
     "solve",

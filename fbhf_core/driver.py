@@ -62,7 +62,7 @@ def solve(
     if isinstance(method, type) or not hasattr(method or FBHF(), "states"):
         raise ProblemError(f"method must be an instance such as FBHF(), not {method!r}")
     ops, z = _prepare(problem, start, duals)
-    measure = residual or _RelativeMove(ops.space)
+    measure = residual or RelativeMove(ops.space)
     anderson = acceleration and Extrapolator(acceleration, ops.space, z.size)
     states = (method or FBHF()).states(ops, z)
     del z  # it may be large, and the method lets go of it after one step
@@ -106,7 +106,7 @@ def solve(
     return result
 
 
-class _RelativeMove:
+class RelativeMove:
     """|T z - z| / |z|, or NaN once the run has blown up."""
 
     def __init__(self, space: Space) -> None:

@@ -1,4 +1,4 @@
-"""Estimates of operator norms."""
+"""Estimates of operator norms, and an operator whose constant comes from one."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .errors import Array, ProblemError
-from .operators import LinearMap, as_linear_map
-from .spaces import Space
+from .errors import Array, ProblemError, finite, vector
+from .operators import Cocoercive, Matrix, adjoint, as_linear_map
+from .spaces import Space, check_size
 
 
 def operator_norm(
@@ -26,22 +26,37 @@ def operator_norm(
     `size`, the length of a vector of H, is needed where L has no `shape`.
     """
     linear, domain, target = as_linear_map(L), H or Space(), G or Space()
+    if size is None:
+        if not hasattr(linear, "shape"):
+            raise ProblemError(
+                "this LinearMap has no shape: give size=, the length of its argument"
+            )
+        size = int(linear.shape[1])
+    check_size(domain, size, "the argument of L")
+    return map_norm(
+        linear.apply, lambda g: adjoint(linear, g, size, domain, target), size, domain, tolerance
+    )
 
-    def normal(x: Array) -> Array:
-        out = np.zeros_like(x)
-        linear.add_transpose(target.gram(linear.apply(x)), out)
-        return domain.riesz(out)
 
-    return math.sqrt(largest_eigenvalue(normal, domain_size(linear, size), domain, tolerance))
+def least_squares(A: Any, b: Any, space: Space | None = None) -> Cocoercive:
+    """The gradient of |A x - b|^2 / 2 for x in `space`, with its constant 1 / |A|^2."""
+    matrix = A if isinstance(A, Matrix) else Matrix(A)
+    target = finite(vector(b, "b", matrix.shape[0]), "b")
+    norm = operator_norm(matrix, space) if matrix.norm is None else matrix.norm
+    return Cocoercive(
+        lambda x: matrix.transposed @ (matrix.apply(x) - target), norm**-2 if norm else math.inf
+    )
 
 
-def domain_size(linear: LinearMap, size: int | None) -> int:
-    """`size` if it is given, else the number of columns."""
-    if size is not None:
-        return size
-    if not hasattr(linear, "shape"):
-        raise ProblemError("this LinearMap has no shape: give size=, the length of its argument")
-    return int(linear.shape[1])
+def map_norm(
+    forward: Callable[[Array], Array],
+    back: Callable[[Array], Array],
+    size: int,
+    space: Space,
+    tolerance: float = 1e-6,
+) -> float:
+    """The norm of a linear map on `space`, given with its adjoint as functions of vectors."""
+    return math.sqrt(largest_eigenvalue(lambda x: back(forward(x)), size, space, tolerance))
 
 
 def largest_eigenvalue(

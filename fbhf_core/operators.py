@@ -33,6 +33,7 @@ class Lipschitz:
 
     def __init__(self, apply: Any, constant: float) -> None:
         self.apply = as_function(apply, "a Lipschitz operator")
+        self.linear = as_linear_map(apply) if is_matrix(apply) else None
         self.constant = positive(constant, "the Lipschitz constant", zero=True, infinite=True)
 
 
@@ -62,9 +63,14 @@ class LinearMap(ABC):
 
     def add_adjoint(self, g: Array, out: Array, H: Space, G: Space) -> None:
         """Add to the vector `out` of H the vector L* g. In the methods, g tends to zero."""
-        functional = np.zeros_like(out)
-        self.add_transpose(G.gram(g), functional)
-        out += H.riesz(functional)
+        out += adjoint(self, g, out.size, H, G)
+
+
+def adjoint(L: LinearMap, g: Array, size: int, H: Space, G: Space) -> Array:
+    """L* g by its definition, whatever shortcut `add_adjoint` takes."""
+    functional = np.zeros(size)
+    L.add_transpose(G.gram(g), functional)
+    return H.riesz(functional)
 
 
 class Matrix(LinearMap):
@@ -82,7 +88,7 @@ class Matrix(LinearMap):
         if len(getattr(matrix, "shape", ())) != 2 or not hasattr(matrix, "T"):
             found = getattr(matrix, "shape", type(matrix).__name__)
             raise ProblemError(f"expected a two-dimensional matrix or LinearOperator, not {found}")
-        self.matrix, self._transposed = matrix, matrix.T
+        self.matrix, self.transposed = matrix, matrix.T
         self.shape: tuple[int, int] = matrix.shape
         self.norm = None if norm is None else positive(norm, "the norm", zero=True)
 
@@ -92,7 +98,7 @@ class Matrix(LinearMap):
         return self.matrix @ x
 
     def add_transpose(self, f: Array, out: Array) -> None:
-        out += self._transposed @ f
+        out += self.transposed @ f
 
 
 class _FromProx(Resolvent):
@@ -107,8 +113,6 @@ def as_resolvent(operator: Any, space: Space, name: str) -> Resolvent:
     """Wrap None (the zero operator), `prox(x, tau)` or an object that has such a method."""
     if isinstance(operator, Resolvent):
         return operator
-    if operator is None:
-        return _FromProx(lambda x, tau: x, space)
     if isinstance(operator, Proximal):
         # A Euclidean formula in another metric would converge, to the wrong point.
         weights = diagonal_weights(space)
@@ -118,10 +122,20 @@ def as_resolvent(operator: Any, space: Space, name: str) -> Resolvent:
                 "inner product; supply a Resolvent, or a prox(x, tau) for that inner product"
             )
         return _FromProx(operator.prox, space, 1 / weights)
+    return _FromProx(as_prox(operator, name), space)
+
+
+def as_prox(operator: Any, name: str) -> Callable[[Array, Any], Array]:
+    """The function `prox(x, tau)` of an object that is one or has one; None stands for f = 0."""
+    if operator is None:
+        return lambda x, tau: x
     prox = getattr(operator, "prox", operator)
-    if not callable(prox) or hasattr(operator, "matvec"):
-        raise ProblemError(f"{name} must be a Resolvent, a function prox(x, tau) or have .prox")
-    return _FromProx(prox, space)
+    if not callable(prox) or hasattr(prox, "matvec") or isinstance(operator, type):
+        raise ProblemError(
+            f"{name} must be a function prox(x, tau) or an object with that method, such as "
+            f"prox.Box(0, 1), not {type(operator).__name__}"
+        )
+    return prox
 
 
 def as_linear_map(operator: Any) -> LinearMap:
@@ -133,14 +147,24 @@ def as_function(operator: Any, name: str) -> Callable[[Array], Array]:
     """A callable as it is; a matrix as its product."""
     if callable(operator):
         return operator
-    if hasattr(operator, "shape") or isinstance(operator, list | tuple | LinearMap):
+    if is_matrix(operator):
         return as_linear_map(operator).apply
     raise ProblemError(f"{name} must be a function or a matrix, not {type(operator).__name__}")
 
 
+def is_matrix(operator: Any) -> bool:
+    return hasattr(operator, "shape") or isinstance(operator, list | tuple | LinearMap)
+
+
+def has_resolvent(operator: Any) -> bool:
+    return isinstance(operator, Resolvent) or hasattr(operator, "prox")
+
+
 def as_projection(onto: Any, space: Space) -> Callable[[Array], Array]:
     """The projection onto a set given by a function of x, or by its normal cone's resolvent."""
-    if isinstance(onto, Resolvent) or hasattr(onto, "prox"):
+    if has_resolvent(onto):
+        if isinstance(onto, Proximal) and not onto.is_set:
+            raise ProblemError(f"project must be a set, and {type(onto).__name__} is not one")
         cone = as_resolvent(onto, space, "project")
         return lambda x: vector(cone.backward(x, np.zeros_like(x), 1.0), "project(x)", x.size)
     if not callable(onto):

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from .errors import ProblemError, real
-from .operators import Cocoercive, Lipschitz, as_linear_map, as_resolvent
-from .spaces import Space
+from .norms import map_norm
+from .operators import Cocoercive, Lipschitz, adjoint, as_linear_map, as_resolvent
+from .spaces import Space, check_size
 
 
 class Dual:
@@ -47,8 +48,8 @@ class PrimalDual:
 
     A is maximally monotone: a `Resolvent`, a function `prox(x, tau)` or an object with such a
     method, taken in the inner product of `space`. C1 is `Cocoercive`. C2 is monotone: `Lipschitz`,
-    or a plain function if it is only continuous. `shift` is a functional. Any part may be left out;
-    without duals this is the three-operator inclusion 0 in A x + B1 x + B2 x.
+    a matrix, or a plain function if it is only continuous. `shift` is a functional. Any part may be
+    left out; without duals this is the three-operator inclusion 0 in A x + B1 x + B2 x.
     """
 
     def __init__(
@@ -63,11 +64,12 @@ class PrimalDual:
         self.space = _space(space)
         self.A = as_resolvent(A, self.space, "A")
         self.C1 = _cocoercive(C1, "C1")
-        self.C2 = C2 if C2 is None or isinstance(C2, Lipschitz) else _continuous(C2)
+        self.C2 = C2 if C2 is None or isinstance(C2, Lipschitz) else _monotone(C2, self.space)
         self.duals = (duals,) if isinstance(duals, Dual) else tuple(duals)
         if not all(isinstance(dual, Dual) for dual in self.duals):
             raise ProblemError("duals must be a sequence of Dual records")
         self.shift = None if shift is None else real(shift, "the shift")
+        self.is_empty = not self.duals and all(part is None for part in (A, C1, C2, shift))
 
     @property
     def betas(self) -> list[float]:
@@ -98,7 +100,20 @@ def _cocoercive(operator: Any, name: str) -> Cocoercive | None:
     return operator
 
 
-def _continuous(operator: Any) -> Lipschitz:
+def _monotone(operator: Any, H: Space) -> Lipschitz:
+    if hasattr(operator, "shape") or isinstance(operator, list | tuple):
+        matrix = as_linear_map(operator)
+        rows, columns = getattr(matrix, "shape", (0, 0))
+        if rows != columns:
+            raise ProblemError(f"C2 must be square, but has shape {(rows, columns)}")
+        check_size(H, columns, "a row of C2")
+        norm = map_norm(
+            lambda x: H.riesz(matrix.apply(x)),
+            lambda x: adjoint(matrix, x, columns, H, Space()),
+            columns,
+            H,
+        )
+        return Lipschitz(matrix, norm)
     if isinstance(operator, Cocoercive):
         return Lipschitz(operator.apply, 1 / operator.beta)
     return Lipschitz(operator, math.inf)

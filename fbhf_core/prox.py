@@ -19,10 +19,12 @@ __all__ = ["L1", "L2", "Ball", "Box", "Conjugate", "HalfSpace", "Proximal", "Sim
 class Proximal(ABC):
     """A convex function known by its Euclidean proximal map.
 
-    If it is `separable`, a sum over the entries, then `tau` may be an array.
+    If it is `separable`, a sum over the entries, then `tau` may be an array. If it `is_set`, it
+    is the indicator function of one.
     """
 
     separable = False
+    is_set = False
 
     @abstractmethod
     def prox(self, x: Array, tau: Any) -> Array:
@@ -40,7 +42,7 @@ class Proximal(ABC):
 class Box(Proximal):
     """The set lower <= x <= upper; each bound is a number or an array, and may be infinite."""
 
-    separable = True
+    separable = is_set = True
 
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         self.lower, self.upper = real(lower, "lower"), real(upper, "upper")
@@ -98,6 +100,8 @@ class L2(_Penalty):
 class Ball(Proximal):
     """The Euclidean ball |x - center| <= radius."""
 
+    is_set = True
+
     def __init__(self, radius: float = 1.0, center: Any = 0.0) -> None:
         self.radius, self.center = positive(radius, "radius", zero=True), finite(center, "center")
 
@@ -109,6 +113,8 @@ class Ball(Proximal):
 class HalfSpace(Proximal):
     """The set normal . x <= offset."""
 
+    is_set = True
+
     def __init__(self, normal: Any, offset: float = 0.0) -> None:
         self.normal, self.offset = finite(normal, "normal"), float(finite(offset, "offset"))
         if self.normal.ndim != 1 or not self.normal.any():
@@ -116,12 +122,14 @@ class HalfSpace(Proximal):
 
     def prox(self, x: Array, tau: Any) -> Array:
         self._fit(x, self.normal)
-        excess = max(self.normal @ x - self.offset, 0.0)
+        excess = max(float(self.normal @ x) - self.offset, 0.0)
         return x - excess / (self.normal @ self.normal) * self.normal
 
 
 class Simplex(Proximal):
     """The set x >= 0 with sum(x) = total."""
+
+    is_set = True
 
     def __init__(self, total: float = 1.0) -> None:
         self.total = positive(total, "total")

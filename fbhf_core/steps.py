@@ -46,7 +46,7 @@ def check_sigmas(
     omega = np.diag(1 / np.array(sigmas))
     omega[1:, 0] = -(1 + theta) / 2 * np.array(norms)
     check_metric(
-        smallest_eigenvalue(omega),
+        spectrum(omega)[0],
         delta + (1 - theta) / 2 * math.hypot(*norms),
         beta,
         f"sigma = {list(sigmas)}",
@@ -90,8 +90,9 @@ def per_block(value: Any, count: int, name: str) -> list[float]:
     return [positive(entry, name) for entry in values]
 
 
-def smallest_eigenvalue(lower_triangle: Array) -> float:
-    return float(np.linalg.eigvalsh(lower_triangle)[0])
+def spectrum(lower_triangle: Array) -> Array:
+    """The eigenvalues of a symmetric matrix, in ascending order."""
+    return np.linalg.eigvalsh(lower_triangle)
 
 
 def reciprocal(number: float) -> float:
