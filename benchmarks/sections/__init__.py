@@ -1,0 +1,1 @@
+"""The benchmark's sections. Each has `tables(plan)`."""
