@@ -29,8 +29,12 @@ FUNCTIONS: dict[str, Any] = {
     **{arc + name: getattr(np, "arc" + name) for name in _TRIGONOMETRIC for arc in ("a", "arc")},
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "log10", "abs", "sign")},
     **{name: getattr(np, name) for name in ("floor", "ceil", "mod", "hypot", "arctan2")},
-    **{"ln": np.log, "atan2": np.arctan2, "pow": np.power},
-    **{"min": np.minimum, "max": np.maximum, "where": np.where},
+    "ln": np.log,
+    "atan2": np.arctan2,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
 }
 _ARITHMETIC = {
     "+": np.add,
@@ -110,7 +114,7 @@ class Graph:
             raise InputError(f"formula and parameters exceed {MAX_OPERATIONS:,} operations")
         stack: list[Node] = []
         for instruction in instructions:
-            first = len(stack) - instruction.count
+            first = len(stack) - instruction.operands
             try:
                 stack[first:] = [self._step(instruction, stack[first:])]
             except _MisuseError as error:

@@ -120,7 +120,7 @@ def _mesh(section: Mapping[str, Any], parameters: Mapping[str, float | str]) -> 
         with about("file"):
             return as_path(section["file"])
     if "shape" not in given:
-        raise InputError('[mesh] needs a shape or a file, such as shape = "rectangle"')
+        raise InputError('a shape or a file is missing, such as shape = "rectangle" under [mesh]')
     return Shape(**given | bound_lengths(given, parameters))
 
 

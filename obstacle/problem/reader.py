@@ -56,8 +56,8 @@ def _find(problem: str | Path) -> Path:
     path = as_path(problem)
     if path.suffix.lower() in _MESH_SUFFIXES:
         raise InputError(
-            f'{problem} is a mesh, not a problem; name it in a problem file, as file = "{path.name}"'
-            " under [mesh]"
+            f"{problem} is a mesh, not a problem; name it in a problem file, as "
+            f'file = "{path.name}" under [mesh]'
         )
     # A folder of results may well have the example's name.
     if os.path.exists(path) and not os.path.isdir(path):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,6 +21,9 @@ MAX_MEGABYTES = 100
 _MAX_VALUE = 1e100
 _SAMPLE = 200
 _HEIGHTS = ("height", "heights", "elevation", "z", "h", "value", "lower", "upper", "obstacle")
+_COUNTERS = ("id", "index", "no", "nr", "point")
+# A cell such as #DIV/0!, #N/A or #### is a spreadsheet's error, and its row must not vanish.
+_ERROR_CELL = re.compile(r"#(?:\S+[!?]|[^\sa-z0-9]+)")
 _NUMBER = re.compile(r"[+-]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"(?<=[0-9])[ '\u2019\u00a0\u202f\u2009](?=[0-9]{3}(?![0-9]))")
 # Numbers with the key as their decimal mark, and perhaps the other mark between thousands.
@@ -66,11 +70,15 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and (cells[0][:1] != "#" or _names(cells)):
+            if cells and (not _is_comment(cells) or _names(cells)):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
         raise _RowError(line, "a cell is too long, or its closing quote is missing") from None
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not (len(cells) > 1 and _ERROR_CELL.fullmatch(cells[0]))
 
 
 def _plain(cell: str) -> str:
@@ -99,7 +107,7 @@ def _word(cell: str) -> str:
     """The name of a column, without its unit."""
     name = re.sub(r"[(\[].*", "", cell)
     words = [folded(word) for word in re.findall(r"[^\W_]+", name)]
-    return next((word for word in words if word in ("x", "y", *_HEIGHTS)), "")
+    return next((word for word in ("x", "y", *_HEIGHTS, *_COUNTERS) if word in words), "")
 
 
 def _names(cells: list[str]) -> bool:
@@ -109,82 +117,57 @@ def _names(cells: list[str]) -> bool:
 
 def _split(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows of data. Titles above them are dropped."""
-    first = next((i for i, (_, cells) in enumerate(rows) if _count_numbers(cells) >= 2), None)
-    if first is None:
+    sample = [cells for _, cells in rows[:_SAMPLE]]
+    counts = [_count_numbers(cells) for cells in sample]
+    if max(counts, default=0) < 2:
         raise _RowError(None, "it has no rows of numbers; expected the columns x, y, height")
-    # Above the header even numbers are part of the title; below it, a row with one is data.
-    named = [i for i, (_, cells) in enumerate(rows[: first + 20]) if _names(cells)]
-    above = [i for i in named if i < first]
-    if (
-        above
-        or (named and len(rows[first][1]) != len(rows[-1][1]))
-        or (named and _titled(rows[first]))
-    ):
-        at = above[-1] if above else named[0]
-        header, body = rows[at], rows[at + 1 :]
-        while body and not _count_numbers(body[0][1]) and _is_units(body[0][1]):
-            body = body[1:]
+    if named := [i for i, cells in enumerate(sample) if _names(cells)]:
+        # Above the header even numbers are part of the title; below it may stand a row of units.
+        first = next((i for i in range(named[0], len(sample)) if counts[i]), len(sample))
+        header: Row | None = rows[max(i for i in named if i < first)]
     else:
-        while first and not _titled(rows[first - 1]):
+        first = counts.index(statistics.mode(count for count in counts if count > 1))
+        # A first row with a slip in it must be refused, not taken for a title.
+        while first and counts[first - 1] and 2 * counts[first - 1] >= len(sample[first - 1]) > 1:
             first -= 1
-        body = rows[first:]
-        header = rows[first - 1] if first and len(rows[first - 1][1]) > 1 else None
+        header = rows[first - 1] if first and len(sample[first - 1]) >= counts[first] else None
     # Tables joined end to end repeat their header.
-    body = [row for row in body if header is None or row[1] != header[1]]
+    body = [row for row in rows[first:] if header is None or row[1] != header[1]]
     if not body:
         raise _RowError(None, "it has no rows of numbers below its header")
     return header, body
 
 
-def _titled(row: Row) -> bool:
-    """Whether the row starts with words."""
-    return not _count_numbers([next(filter(None, row[1]))])
-
-
-def _is_units(cells: list[str]) -> bool:
-    return not any(character.isdigit() for cell in cells for character in cell)
-
-
 def _columns(header: Row | None, body: list[Row]) -> list[int]:
     """Where x, perhaps y, and the height stand."""
     line, titles = header or (body[0][0], [])
+    width = len(titles) or statistics.mode(len(cells) for _, cells in body)
+    for number, cells in body:
+        if len(cells) > width and _count_numbers(cells[width:]):
+            raise _RowError(
+                number,
+                f"it has {len(cells)} cells where the table has {width} columns; "
+                "with decimal commas, separate the columns by semicolons",
+            )
+    numeric = {
+        i for _, cells in body[:_SAMPLE] for i, cell in enumerate(cells) if _count_numbers([cell])
+    }
     words = [_word(title) for title in titles]
-    used = sorted(
-        {i for _, cells in body[:_SAMPLE] for i, cell in enumerate(cells) if _count_numbers([cell])}
-    )
-    if "x" in words:
-        width = len(words)
-        for number, cells in body:
-            if len(cells) > width and _count_numbers(cells[width:]):
-                raise _RowError(
-                    number,
-                    f"it has {len(cells)} cells under a header of {width}; with decimal commas, "
-                    "separate the columns by semicolons",
-                )
-        axes = [i for axis in "xy" for i, word in enumerate(words) if word == axis]
-        others = [i for i in range(width) if i not in axes and (titles[i] or i in used)]
-        if len(axes) != len({words[i] for i in axes}):
-            raise _RowError(line, "several columns are called x or y; keep one of each")
-        if not others and len(axes) == 2:  # a profile, with y as its height
-            return axes
-        heights = [i for i in others if folded(titles[i]) == "height"]
-        heights = heights or [i for i in others if words[i] in _HEIGHTS]
-        heights = heights or [i for i in others if i in used]
-        if len(heights) == 1 and (len(axes) == 2 or len(set(used) - {*axes, *heights}) == 0):
-            return [*axes, *heights]
-    else:
-        named = [i for i in used if i < len(words) and words[i] in _HEIGHTS]
-        widths = {len(cells) for _, cells in body}
-        if len(used) in (2, 3) and len(named) <= 1 and "y" not in words:
-            if max(widths) > max(used[-1] + 1, len(titles)):
-                longest = next(number for number, cells in body if len(cells) == max(widths))
-                raise _RowError(longest, "it has more cells than the other rows")
-            return [i for i in used if i not in named] + named
-    raise _RowError(
-        line,
-        "cannot tell which columns to use; give one point a row, under the header x, y, height "
-        "(or x, height for an interval)",
-    )
+    axes = [i for axis in "xy" for i, word in enumerate(words) if word == axis]
+    if len(axes) != len({words[i] for i in axes}):
+        raise _RowError(line, "several columns are called x or y; keep one of each")
+    heights = [i for i, word in enumerate(words) if word in _HEIGHTS]
+    heights = [i for i in heights if words[i] == "height"] or heights
+    # The columns that the header leaves open count in the order x, y, height.
+    rest = sorted(numeric - {*axes, *heights, *(i for i, w in enumerate(words) if w in _COUNTERS)})
+    columns = [*axes, *([] if len(axes) == 2 and heights else rest), *heights]
+    if len(columns) not in (2, 3) or len(heights) > 1 or (axes and "x" not in words):
+        raise _RowError(
+            line,
+            "cannot tell which columns to use; give one point a row, under the header "
+            "x, y, height (or x, height for an interval)",
+        )
+    return columns
 
 
 def _numbers(body: list[Row], columns: list[int], delimiter: str) -> NDArray[np.float64]:

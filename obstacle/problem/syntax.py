@@ -46,11 +46,11 @@ _HINTS = {
 
 
 class Instruction(NamedTuple):
-    """Push a `number` or a `name`, or replace `count` values by what an operation gives."""
+    """Push a `number` or a `name`, or replace the top `operands` values by their result."""
 
     kind: str  # number, name, call, operator, or compare with its signs joined by spaces
     text: str
-    count: int = 0
+    operands: int = 0
 
 
 class _Token(NamedTuple):

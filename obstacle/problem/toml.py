@@ -53,12 +53,14 @@ class Document:
     def line(self, key: Key) -> int | None:
         """The line that sets `key`, or else the nearest table above it."""
         wanted = [folded(str(part)) for part in key]
-        best, best_depth = None, 0.0
+        best, best_depth = None, 0
         for line, path in self._paths():
-            depth: float = 0
-            while depth < min(len(path), len(wanted)) and path[int(depth)] == wanted[int(depth)]:
+            if path[:1] == wanted[:1] and wanted[1:2] == ["0"] and not "".join(path[1:2]).isdigit():
+                path.insert(1, "0")  # a single [table] in place of [[tables]]
+            depth = 0
+            while depth < min(len(path), len(wanted)) and path[depth] == wanted[depth]:
                 depth += 1
-            if depth > best_depth or (path == wanted and best_depth == depth):
+            if depth > best_depth or path == wanted:
                 best, best_depth = line, depth
         return best
 
@@ -75,7 +77,7 @@ class Document:
                     entries[name] += 1
                     path = path[:-1]
                 table = [*name, str(entries[name] - 1), *path[1:]] if entries[name] else path
-                yield line, table
+                yield line, [*table]
 
     def _syntax_error(self, message: str, lines: list[str]) -> LineError:
         found = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
@@ -115,7 +117,9 @@ def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
             continue
         if UNDECODED.search(token):
             reason = "has a letter in an unknown code page; save the file as UTF-8"
-            raise LineError(f"{shown(UNDECODED.sub('?', token.strip()))} {reason}", line)
+            raise LineError(
+                f"{shown(UNDECODED.sub('?', token.strip().strip(_QUOTES)))} {reason}", line
+            )
         tokens.append(token)
         line += token.count("\n")
         depth += (token in ("[", "{")) - (token in ("]", "}"))
