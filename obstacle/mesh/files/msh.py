@@ -124,7 +124,9 @@ def _read_2(file: _File) -> RawMesh:
 def _ascii_2(file: _File, body: bytes) -> tuple[Indices, Indices, Indices, Indices]:
     """The numbers, and for each element its type, its count of tags and where those begin."""
     values = numbers(body, np.int64, "$Elements")
-    starts = record_starts(values, lambda v, i: 3 + v[i + 2] + _element_type(v[i + 1])[1], "$Elements")
+    starts = record_starts(
+        values, lambda v, i: 3 + v[i + 2] + _element_type(v[i + 1])[1], "$Elements"
+    )
     return values, values[starts + 1], values[starts + 2], starts + 3
 
 

@@ -56,6 +56,7 @@ class RawMesh:
     blocks: list[Block] = field(default_factory=list)
     groups: dict[tuple[int, Label], list[Block]] = field(default_factory=dict)  # by dimension
     node_sets: dict[Label, Indices] = field(default_factory=dict)
+    tag_owners: dict[tuple[int, int], str] = field(default_factory=dict)  # the array of each tag
     notes: list[str] = field(default_factory=list)
     repeats_cells: bool = False  # the format lists a cell again for each of its groups
     in_pieces: bool = False  # the pieces have their own copies of the nodes they share

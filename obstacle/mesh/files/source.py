@@ -127,3 +127,10 @@ def parse_xml(data: bytes) -> ElementTree.Element:
         return ElementTree.fromstring(data.lstrip())
     except ElementTree.ParseError as error:
         raise cut_off(f"its XML ({error})") from None
+
+
+def child(parent: ElementTree.Element, path: str) -> ElementTree.Element:
+    found = parent.find(path)
+    if found is None:
+        raise InputError(f"its <{parent.tag}> has no {path}")
+    return found
