@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A name that the terminal cannot show must not cost a finished solve.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # Until a command has something to save, SIGTERM is the same as Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         launch.join_job()
         args = _parse(list(sys.argv[1:] if argv is None else argv))
@@ -56,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         traceback.print_exc()
         return launch.abort(FAULT)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
     return status
 
 

@@ -1,0 +1,4 @@
+"""Results on disk: the summary, VTK files, tables and pictures."""
+
+# Every file that has room for it carries this, so that a later run knows what it may replace.
+MARK = "fbhf-obstacle"

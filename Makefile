@@ -1,0 +1,30 @@
+# Each target sets up .venv first if it has to. PYTHON=/path/to/python3.12 chooses the Python.
+BIN := .venv/bin
+# The environment's own mpirun has to come before any other.
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help setup run test lint bench
+
+help:
+	@echo "make setup   build .venv and install everything"
+	@echo "make run     solve an example and draw it, into results/ball"
+	@echo "make test    run the tests"
+	@echo "make lint    check style and types"
+	@echo "make bench   time the solver against PETSc's"
+
+setup:
+	@sh scripts/setup.sh
+
+run: setup
+	$(BIN)/python run.py solve ball --plot
+
+test: setup
+	$(BIN)/python -m pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup
+	$(BIN)/python benchmarks/run.py

@@ -1,0 +1,22 @@
+"""`obstacle examples`: list the bundled problems, or print one."""
+
+import argparse
+
+from obstacle.cli.launch import is_root
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", nargs="?", help="the example to print")
+
+
+def run(args: argparse.Namespace) -> int:
+    from obstacle.problem import example_names, example_text, example_title
+
+    if args.name is None:
+        width = max(map(len, example_names()))
+        text = "".join(f"{name:{width}}  {example_title(name)}\n" for name in example_names())
+    else:
+        text = example_text(args.name)
+    if is_root():
+        print(text, end="")
+    return 0

@@ -1,0 +1,37 @@
+"""`obstacle plot`: pictures of stored results. It does not load FEniCS."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from obstacle.cli.launch import is_root
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a folder of results")
+    parser.add_argument(
+        "--show", action="store_true", help="open the solution in a window instead of drawing files"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from obstacle.output import pictures
+    from obstacle.output.folder import read_results
+
+    if not is_root():
+        return 0
+    if args.show:
+        pictures.show(read_results(args.folder))
+    else:
+        print(*draw(args.folder), sep="\n")
+    return 0
+
+
+def draw(folder: Path) -> list[Path]:
+    """Draw the pictures into `folder`, and tell the user if they could be better."""
+    from obstacle.output import pictures
+
+    paths, note = pictures.draw_folder(folder)
+    if note:
+        print(f"obstacle: note: {note}", file=sys.stderr)
+    return paths

@@ -1,0 +1,114 @@
+"""What a solve tells the person who waits for it: progress, and a few closing lines."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+_STAGES = {
+    "mesh": "building the mesh",
+    "assemble": "assembling",
+    "solve": "solving",
+    "measure": "measuring the solution",
+    "write": "writing the results",
+}
+
+
+class Progress:
+    """Takes the solver's events and shows the latest, once a run is no longer short.
+
+    A terminal gets one line that is rewritten, and a log gets lines at growing intervals. A thread
+    keeps the time, because a stage such as compiling sends no events.
+    """
+
+    def __init__(self, shown: bool, interrupted: Callable[[], bool]) -> None:
+        self._event: Mapping[str, Any] = {"stage": "mesh"}
+        self._interrupted = interrupted
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._show, daemon=True) if shown else None
+
+    def __call__(self, event: Mapping[str, Any]) -> None:
+        self._event = event
+
+    def __enter__(self) -> Self:
+        if self._thread is not None:
+            self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        if self._thread is not None:
+            self._thread.join()
+
+    def _show(self) -> None:
+        started, terminal = time.monotonic(), sys.stdout.isatty()
+        rewind, end = ("\r\033[K", "") if terminal else ("", "\n")
+        due, told = 1.0 if terminal else 2.0, False
+        with suppress(OSError):  # a closed pipe must not end the solve
+            while not self._done.wait(0.25):
+                elapsed, stopping = time.monotonic() - started, self._interrupted()
+                if elapsed >= due or stopping != told:
+                    state = "stopping; Ctrl-C again gives up" if stopping else self._state()
+                    print(f"{rewind}{elapsed:4.0f} s  {state}", end=end, flush=True)
+                    due = elapsed if terminal else elapsed + min(max(elapsed / 4, 2.0), 60.0)
+                    told = stopping
+            print(rewind, end="", flush=True)
+
+    def _state(self) -> str:
+        event = self._event
+        if "stage" in event:
+            return _STAGES.get(event["stage"], event["stage"])
+        return "{unknowns:,} unknowns, step {step}, residual {residual:.1e}".format(**event)
+
+
+def closing(summary: Mapping[str, Any], folder: Path) -> str:
+    """The outcome and the figures that a user looks for first."""
+    seconds, ranks = summary["seconds"], summary["ranks"]
+    stages = ", ".join(f"{key} {seconds[key]:.2f}" for key in seconds if key != "total")
+    reactions = [f"{name}: {force:.6g}" for name, force in summary["reactions"].items()]
+    errors = [f"{norm} {error:.3e}" for norm, error in summary.get("error", {}).items()]
+    contact = (
+        f"{_count(summary['contact_nodes'], 'node')}, measure {summary['contact_measure']:.6g}"
+    )
+    rows = {
+        "unknowns": f"{summary['unknowns']:,} on {_count(ranks, 'rank')}",
+        "energy": f"{summary['energy']:.10g}",
+        "contact": f"{contact}, force {summary['contact_force']:.6g}",
+        "reactions": ", ".join(reactions),
+        "error": ", ".join(errors),
+        "time": f"{seconds['total']:.2f} s ({stages})",
+        "memory": f"{summary['peak_memory_mb']:,.0f} MB",
+        "results": f"{folder / 'summary.json'}, {folder / summary['solution_file']}",
+    }
+    headline = f"{summary['name']}: {_outcome(summary)} ({summary['method']})"
+    return "\n".join([headline, *(row(label, text) for label, text in rows.items() if text)])
+
+
+def row(label: str, text: str) -> str:
+    return f"  {label:<10} {text}"
+
+
+def warnings(summary: Mapping[str, Any], folder: Path) -> list[str]:
+    """What must be said even in a quiet run."""
+    from obstacle.output.folder import KEPT, our_files
+
+    lines = [f"note: {note}" for note in summary["notes"]]
+    if summary["status"] != "converged":
+        lines.append(f"{_outcome(summary)}; the partial result is in {folder}")
+        if our_files(folder, KEPT):
+            lines.append(f"the earlier, converged results are in {folder / KEPT}")
+    return lines
+
+
+def _outcome(summary: Mapping[str, Any]) -> str:
+    status = summary["status"].replace("-", " ")
+    return f"{status} after {_count(summary['steps'], 'step')}, residual {summary['residual']:.1e}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,48 @@
+"""`obstacle solve`: solve one problem and write its results."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from obstacle.cli import common, launch, plot, report
+from obstacle.errors import InputError
+from obstacle.parallel import on_root
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_problem_arguments(parser, default_output="results/NAME")
+    parser.add_argument("--plot", action="store_true", help="draw the pictures too")
+
+
+def run(args: argparse.Namespace) -> int:
+    from obstacle.output import folder as layout
+
+    comm = launch.world()
+    problem = common.load_problem(args, comm)
+    folder = (args.output or Path("results", problem.name)).expanduser()
+    names = [*layout.result_files(comm.size), *(layout.PICTURES.values() if args.plot else ())]
+    on_root(comm, lambda: layout.check_replaceable(folder, names))
+
+    from obstacle import solver
+
+    talks = comm.rank == 0 and not args.quiet
+    with common.signal_guard() as interrupted, report.Progress(talks, interrupted) as progress:
+        solution = solver.run(problem, comm, progress=progress, interrupted=interrupted)
+        solution.summary.setdefault("name", problem.name)
+        progress({"stage": "write"})
+        solution.write(folder)
+
+    if comm.rank == 0:
+        if talks:
+            print(report.closing(solution.summary, folder), flush=True)
+        for line in report.warnings(solution.summary, folder):
+            print(f"obstacle: {line}", file=sys.stderr, flush=True)
+        if args.plot and not interrupted():
+            try:
+                paths = plot.draw(folder)
+            except InputError as error:
+                print(f"obstacle: the results are written, but: {error}", file=sys.stderr)
+            else:
+                if talks:
+                    print(report.row("pictures", ", ".join(map(str, paths))))
+    return common.EXIT_STATUS[solution.status]

@@ -1,0 +1,145 @@
+"""Drawing a scene: by OpenGL into an image or a window, or by matplotlib alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import product
+
+import numpy as np
+import pyvista as pv
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from obstacle.output.pictures.geometry import simplices, thinned
+from obstacle.output.pictures.scenes import INK, Colours, Layer, Scene
+
+type Renderer = Callable[[Axes, Scene], None]
+
+_PIXELS = 1800  # twice what a panel shows, which smooths the edges
+_LIGHT = np.array([-0.45, 0.55, 0.7])  # in the camera's frame
+_AMBIENT, _DIFFUSE = 0.5, 0.55
+
+
+def opengl(axes: Axes, scene: Scene) -> None:
+    half = _frame(axes, scene)
+    plotter = pv.Plotter(off_screen=True, window_size=(_PIXELS, _PIXELS), lighting="none")
+    plotter.disable_anti_aliasing()
+    _fill(plotter, scene, pixels_a_point=_PIXELS / 330)
+    plotter.camera.parallel_scale = half
+    image = plotter.screenshot(return_img=True)
+    plotter.close()
+    if image.min() == image.max():
+        raise RuntimeError("OpenGL drew nothing")
+    alpha = np.where((image == 255).all(axis=2), 0, 255).astype(np.uint8)
+    axes.imshow(np.dstack([image, alpha]), extent=(-half, half, -half, half), zorder=2)
+
+
+def window(scene: Scene, title: str) -> None:
+    plotter = pv.Plotter(title=title, lighting="none")
+    _fill(plotter, scene, pixels_a_point=2.0)
+    plotter.reset_camera()
+    plotter.add_axes(zlabel=scene.labels[2], xlabel="x", ylabel="y")
+    plotter.show()
+
+
+def plain(axes: Axes, scene: Scene) -> None:
+    """Paint triangles and lines from the back to the front."""
+    _frame(axes, scene)
+    shapes, faces, edges, widths, depths = [], [], [], [], []
+    for layer, mesh in _placed(scene):
+        points = np.asarray(mesh.points) @ scene.camera().T
+        triangles, segments = simplices(mesh)
+        cells = segments[:, [0, 1, 1]] if len(segments) else thinned(points, triangles, 120)
+        corners = points[cells]
+        if isinstance(layer.colour, Colours):
+            colour = layer.colour.scale.to_rgba(mesh[layer.colour.array][cells].mean(axis=1))
+        else:
+            colour = np.tile(to_rgba(layer.colour), (len(cells), 1))
+        if not len(segments):
+            normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+            normal /= np.copysign(np.linalg.norm(normal, axis=1) + 1e-300, normal[:, 2])[:, None]
+            light = _AMBIENT + _DIFFUSE * np.maximum(normal @ _LIGHT, 0.0)
+            colour[:, :3] = np.minimum(colour[:, :3] * light[:, None], 1.0)
+        colour[:, 3] = layer.opacity
+        shapes.append(corners[:, :, :2])
+        faces.append(colour)
+        # An edge in the face's colour closes the seams between triangles.
+        edges.append(colour * [1, 1, 1, layer.opacity == 1])
+        widths.append(np.full(len(cells), layer.width if len(segments) else 0.3))
+        depths.append(corners[:, :, 2].mean(axis=1) + (0.02 if len(segments) else 0.0))
+    order = np.argsort(np.concatenate(depths))
+    shape, face, edge, width = (np.concatenate(a)[order] for a in (shapes, faces, edges, widths))
+    polygons = PolyCollection(shape, facecolors=face, edgecolors=edge, linewidths=width, zorder=2)
+    polygons.set_rasterized(True)
+    axes.add_collection(polygons, autolim=False)
+
+
+def _placed(scene: Scene) -> Iterator[tuple[Layer, pv.PolyData]]:
+    for layer in scene.layers:
+        if layer.mesh.n_cells:
+            mesh = layer.mesh.triangulate(pass_lines=True)
+            mesh.points = scene.placed(mesh.points)
+            yield layer, mesh
+
+
+def _fill(plotter: pv.Plotter, scene: Scene, pixels_a_point: float) -> None:
+    _, up, towards = scene.camera()
+    plotter.set_background("white")
+    plotter.add_light(pv.Light(position=_LIGHT, light_type="camera light"))
+    for layer, mesh in _placed(scene):
+        style: dict[str, object] = {"color": layer.colour}
+        if isinstance(layer.colour, Colours):
+            scale = layer.colour.scale
+            style = {"scalars": layer.colour.array, "cmap": scale.cmap, "clim": scale.get_clim()}
+        if mesh.n_lines:
+            mesh.points += 4e-3 * towards  # in front of the surface that they lie on
+            style |= {"lighting": False, "line_width": layer.width * pixels_a_point}
+        else:
+            mesh.point_data.pop("Normals", None)
+            style |= {"smooth_shading": True, "ambient": _AMBIENT, "diffuse": _DIFFUSE}
+        plotter.add_mesh(mesh, opacity=layer.opacity, show_scalar_bar=False, **style)
+    plotter.camera_position = [4 * towards, (0, 0, 0), up]
+    plotter.enable_parallel_projection()
+    plotter.reset_camera_clipping_range()
+
+
+def _frame(axes: Axes, scene: Scene) -> float:
+    """Draw three axes along the scene's box; returns half the side of a square that holds it."""
+
+    def project(points: NDArray) -> NDArray:
+        return scene.placed(points) @ scene.camera()[:2].T
+
+    corners = np.array(list(product(*scene.box.T)))
+    seen = project(corners)
+    for axis, label in enumerate(scene.labels):
+        low, high = scene.box[:, axis]
+        if low == high:
+            continue
+        # Of the box's four edges along this axis: the leftmost if upright, else the lowest.
+        starts = corners[corners[:, axis] == low]
+        start = starts[project(starts)[:, 0 if axis == 2 else 1].argmin()]
+        edge = np.array([start, start])
+        edge[1, axis] = high
+        ends = project(edge)
+        axes.plot(*ends.T, color=INK, linewidth=0.6, zorder=1)
+        along = (ends[1] - ends[0]) / (length := np.linalg.norm(ends[1] - ends[0]))
+        out = np.array([along[1], -along[0]])
+        out *= np.sign(out @ ends[0]) or 1.0
+        ticks = MaxNLocator(max(2, round(5 * length + 1.5)), steps=[1, 2, 5]).tick_values(low, high)
+        for tick in ticks:
+            share = (tick - low) / (high - low)
+            if -1e-9 <= share <= (0.95 if axis < 2 and ends[1, 1] < ends[0, 1] else 1 + 1e-9):
+                at = ends[0] + share * length * along
+                axes.plot(*np.array([at, at + 0.012 * out]).T, color=INK, linewidth=0.6)
+                text = f"{tick:g}".replace("-", "−")
+                side = "right" if out[0] < -0.7 else "left" if out[0] > 0.7 else "center"
+                gap = 0.045 if side == "center" else 0.025
+                axes.text(*(at + gap * out), text, ha=side, va="center", fontsize=8)
+        axes.text(*(ends.mean(axis=0) + 0.14 * out), f"${label}$", ha="center", va="center")
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    axes.set(xlim=(low[0] - 0.17, high[0] + 0.06), ylim=(low[1] - 0.1, high[1]), aspect="equal")
+    axes.set_axis_off()
+    return float(np.abs(seen).max()) + 0.01
