@@ -14,7 +14,7 @@ from obstacle.problem.formula import Constant, Formula, Parameters
 from obstacle.problem.graph import BUILT_IN, FUNCTIONS
 from obstacle.problem.syntax import NAME
 from obstacle.problem.table import Table
-from obstacle.problem.values import about, as_list, as_number, match, shown, suggestion, whole
+from obstacle.problem.values import about, as_list, as_number, match, shown, whole
 
 _COMPARISON = re.compile("[<>=≤≥≠]")
 _MAX_TAG = 2**31 - 1
@@ -30,8 +30,8 @@ def scalar(value: Any, parameters: Parameters, infinity: float | None = None) ->
         return value
     if callable(value):
         return value
-    if isinstance(value, Mapping):
-        return _table(value)
+    if isinstance(value, Mapping) and (key := table_key(value)):
+        return Table(value[key])
     number = as_number(value)
     if number is None:
         if not isinstance(value, str):
@@ -63,23 +63,11 @@ def table_key(value: Mapping[Any, Any]) -> str | None:
     return None
 
 
-def _table(value: Mapping[Any, Any]) -> Table:
-    if key := table_key(value):
-        return Table(value[key])
-    for name in value:
-        if not match(name, ["table"]) and (hint := suggestion(name, ["table"])).endswith("?"):
-            raise InputError(f"unknown key {shown(name)}; {hint}")
-    raise InputError(
-        'expected a number, a formula or { table = "heights.csv" }; only the coefficients '
-        "of the equation can be given by region"
-    )
-
-
-def coefficient(value: object, parameters: Parameters) -> Any:
+def coefficient(value: object, parameters: Parameters, infinity: float | None = None) -> Any:
     """A scalar, or a dict of them by region."""
     if isinstance(value, Mapping) and not table_key(value):
-        return _by_region(value, lambda item: scalar(item, parameters))
-    return scalar(value, parameters)
+        return _by_region(value, lambda item: scalar(item, parameters, infinity))
+    return scalar(value, parameters, infinity)
 
 
 def diffusion(value: object, parameters: Parameters) -> Any:

@@ -51,7 +51,7 @@ class Formula:
     def __init__(
         self, text: str, parameters: Parameters | None = None, condition: bool = False
     ) -> None:
-        graph = Graph(parameters or {})
+        graph = Graph(parameters or {}, rounded=condition)
         root = graph.formula(text)
         if not condition:
             root = graph.number(root)

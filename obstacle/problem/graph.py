@@ -53,6 +53,14 @@ _COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+_same = functools.partial(np.isclose, rtol=1e-9, atol=0.0)
+# Nodes on a circle have r == 1 only up to rounding, which a condition on a place must allow for.
+_ROUNDED_COMPARISONS = _COMPARISONS | {
+    "<=": lambda a, b: (a <= b) | _same(a, b),
+    ">=": lambda a, b: (a >= b) | _same(a, b),
+    "==": _same,
+    "!=": lambda a, b: ~_same(a, b),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +78,9 @@ class Node:
 class Graph:
     """Formulas over one set of parameters. The first three nodes are the coordinates."""
 
-    def __init__(self, parameters: Mapping[str, float | str]) -> None:
+    def __init__(self, parameters: Mapping[str, float | str], rounded: bool = False) -> None:
         self.parameters = parameters
+        self._comparisons = _ROUNDED_COMPARISONS if rounded else _COMPARISONS
         self.used: dict[str, Node] = {}
         self.nodes = [Node(axis) for axis in range(len(AXES))]
         self._known: dict[object, Node] = {}
@@ -136,7 +145,7 @@ class Graph:
         numbers = [self.number(node) for node in arguments]
         if kind == "compare":
             links = [
-                self._apply(_COMPARISONS[sign], *numbers[i : i + 2], boolean=True)
+                self._apply(self._comparisons[sign], *numbers[i : i + 2], boolean=True)
                 for i, sign in enumerate(text.split())
             ]
             both = functools.partial(self._apply, np.logical_and, boolean=True)

@@ -125,8 +125,8 @@ class Problem:
                 raise FieldError(reason, ("convection",))
 
         built_in = isinstance(self.mesh, Shape)
-        _convert_given(self, "lower", data.scalar, self.parameters, -math.inf)
-        _convert_given(self, "upper", data.scalar, self.parameters, math.inf)
+        _convert_given(self, "lower", data.coefficient, self.parameters, -math.inf)
+        _convert_given(self, "upper", data.coefficient, self.parameters, math.inf)
         _convert_given(self, "on", data.bound_places, self.parameters, built_in)
         _convert(self, "boundary", _boundaries, self.parameters, built_in)
 
@@ -134,7 +134,7 @@ class Problem:
         _convert(self, "boundary_mode", choice, BOUNDARY_MODES)
         _convert(self, "tolerance", _tolerance)
         _convert(self, "max_steps", whole, 1, 10**12)
-        _convert_given(self, "exact", data.scalar, self.parameters)
+        _convert_given(self, "exact", data.coefficient, self.parameters)
         _convert(self, "name", str)
 
 
@@ -179,8 +179,8 @@ def _boundaries(
                 raise InputError(f"expected Boundary(where, value=...), not {shown(entry)}")
             copy = replace(entry)
             _convert(copy, "where", data.bound_places, parameters, built_in)
-            _convert_given(copy, "value", data.scalar, parameters)
-            _convert_given(copy, "flux", data.scalar, parameters)
+            _convert_given(copy, "value", data.coefficient, parameters)
+            _convert_given(copy, "flux", data.coefficient, parameters)
             bound.append(copy)
     return tuple(bound)
 

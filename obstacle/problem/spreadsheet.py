@@ -59,18 +59,21 @@ class _RowError(Exception):
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
     """The rows that hold something, without their empty cells at the end."""
-    reader = csv.reader(
-        (" ".join(line.split()) if delimiter == " " else line.strip(" ") for line in lines),
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
+    if delimiter == " ":  # a unit in brackets belongs to the name before it
+        lines = [re.sub(r" (?=[(\[])", "", " ".join(line.split())) for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and (not _is_comment(cells) or _names(cells)):
+            if cells[:1] == ["#"] and delimiter != " " and _names(cells):
+                cells[0] = ""  # the title of the row numbers
+            if cells and _is_comment(cells):  # NumPy writes its header as a comment
+                cells = cells[1:] if cells[0] == "#" else cells
+                cells = cells if _names(cells) and all(map(_word, cells)) else []
+            if cells:
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
@@ -103,10 +106,14 @@ def _delimiter(lines: list[str]) -> str:
     return next(delimiter for delimiter, n in scores.items() if 2 * n > max(scores.values()) - 1)
 
 
+def _words(cell: str) -> list[str]:
+    """The words of a column's title, without a unit in brackets."""
+    return [folded(word) for word in re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", cell))]
+
+
 def _word(cell: str) -> str:
-    """The name of a column, without its unit."""
-    name = re.sub(r"[(\[].*", "", cell)
-    words = [folded(word) for word in re.findall(r"[^\W_]+", name)]
+    """What a column holds, as far as its title says."""
+    words = _words(cell)
     return next((word for word in ("x", "y", *_HEIGHTS, *_COUNTERS) if word in words), "")
 
 
@@ -128,7 +135,7 @@ def _split(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     else:
         first = counts.index(statistics.mode(count for count in counts if count > 1))
         # A first row with a slip in it must be refused, not taken for a title.
-        while first and counts[first - 1] and 2 * counts[first - 1] >= len(sample[first - 1]) > 1:
+        while first and _looks_like(sample[first - 1], sample[first]):
             first -= 1
         header = rows[first - 1] if first and len(sample[first - 1]) >= counts[first] else None
     # Tables joined end to end repeat their header.
@@ -136,6 +143,12 @@ def _split(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     if not body:
         raise _RowError(None, "it has no rows of numbers below its header")
     return header, body
+
+
+def _looks_like(cells: list[str], data: list[str]) -> bool:
+    if len(cells) == len(data):
+        return _count_numbers(cells) > 0
+    return len(cells) > 1 and _count_numbers(cells[:1]) > 0
 
 
 def _columns(header: Row | None, body: list[Row]) -> list[int]:
@@ -157,10 +170,16 @@ def _columns(header: Row | None, body: list[Row]) -> list[int]:
     if len(axes) != len({words[i] for i in axes}):
         raise _RowError(line, "several columns are called x or y; keep one of each")
     heights = [i for i, word in enumerate(words) if word in _HEIGHTS]
+    heights = [i for i in heights if len(_words(titles[i])) == 1] or heights  # not "height error"
     heights = [i for i in heights if words[i] == "height"] or heights
     # The columns that the header leaves open count in the order x, y, height.
-    rest = sorted(numeric - {*axes, *heights, *(i for i, w in enumerate(words) if w in _COUNTERS)})
-    columns = [*axes, *([] if len(axes) == 2 and heights else rest), *heights]
+    rest = sorted(numeric - {*axes, *heights})
+    if axes:  # beside named columns, one without a title is a row number
+        rest = [i for i in rest if titles[i]]
+    rest = [i for i in rest if not titles or words[i] not in _COUNTERS]
+    if axes and heights:
+        rest = [i for i in rest if len(axes) == 1 and axes[0] < i < heights[0]]
+    columns = [*axes, *rest, *heights]
     if len(columns) not in (2, 3) or len(heights) > 1 or (axes and "x" not in words):
         raise _RowError(
             line,

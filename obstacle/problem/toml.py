@@ -17,7 +17,7 @@ from obstacle.errors import InputError
 from obstacle.problem.text import UNDECODED
 from obstacle.problem.values import Key, folded, shown
 
-_MAX_DEPTH = 20
+_MAX_DEPTH = 10
 _CURLY = "\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb"
 _QUOTES = "\"'" + _CURLY
 _TOKEN = re.compile(
@@ -83,10 +83,7 @@ class Document:
         found = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
         if found is None:
             return LineError("a number or key is too long to read")
-        reason = message[: found.start()]
-        line = min(int(found[1] or len(lines)), len(lines))
-        # An unclosed bracket or quote shows lines later than it stands.
-        line = max(start for start, _ in self._statements if start <= line)
+        reason, line = message[: found.start()], min(int(found[1] or len(lines)), len(lines))
         if "overwrite" in reason or "twice" in reason or "Duplicate" in reason:
             reason = "this is given twice"
         elif "Expected '='" in reason:
@@ -134,27 +131,49 @@ def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
 
 def _mended(tokens: list[str], line: int) -> str:
     header = tokens[0] == "["
+    if header:  # [[Boundary]] and [[boundary]] are entries of one list
+        tokens = [
+            re.sub(r"^[\s\w]+", lambda name: name[0].lower(), token) for token in tokens[:3]
+        ] + tokens[3:]
     if not header and "=" in tokens:
         start = tokens.index("=") + 1
         if tokens[start][0] not in "[{\n" + _QUOTES:  # unquoted text runs to the end of the line
             tokens = [*tokens[:start], "".join(tokens[start:-1]), "\n"]
-    parts = []
+    # Brackets and braces may span lines; the statement moves to its first, and keeps its height.
+    breaks = tokens.count("\n")
+    tokens = [*(token for token in tokens if token != "\n"), "\n" * breaks]
+    parts: list[str] = []
+    words: list[str] = []
     key = ""
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
-        if token in ("[", "]", "{", "}", ",", "=", "\n"):
-            parts.append(token)
-        elif token[0] in _QUOTES:
-            parts.append(_string(token, is_path=key in ("file", "table")))
-        elif header or following == "=":
-            if token.count(".") > _MAX_DEPTH:
-                raise LineError(f"keys are nested more than {_MAX_DEPTH} deep", line)
-            names = [name.strip() for name in token.split(".")]
-            parts.append(".".join(name and _quoted(name) for name in names))
+        if token[0] not in "[]{},=\n":
+            words.append(token)
+            continue
+        if words and (header or token == "="):
+            parts.append(_key(words, line))
+            key = folded(words[-1].strip(_QUOTES).rpartition(".")[2])
         else:
-            parts.append(_bare_value(token.strip()))
-        if following == "=":
-            key = folded(token.strip(_QUOTES).rpartition(".")[2])
+            parts += [_value(word, is_path=key in ("file", "table")) for word in words]
+        words = []
+        if (token, following) != (",", "}"):
+            parts.append(token)
     return "".join(parts)
+
+
+def _key(words: list[str], line: int) -> str:
+    if sum(word.count(".") for word in words if word[0] not in _QUOTES) > _MAX_DEPTH:
+        raise LineError(f"keys are nested more than {_MAX_DEPTH} deep", line)
+    return "".join(
+        _string(word, is_path=False)
+        if word[0] in _QUOTES
+        else ".".join(name.strip() and _quoted(name.strip()) for name in word.split("."))
+        for word in words
+    )
+
+
+def _value(word: str, is_path: bool) -> str:
+    # The space keeps two numbers that lack their comma from running into one.
+    return " " + (_string(word, is_path) if word[0] in _QUOTES else _bare_value(word.strip()))
 
 
 def _string(token: str, is_path: bool) -> str:
@@ -163,9 +182,7 @@ def _string(token: str, is_path: bool) -> str:
     if token[0] in _CURLY or token[-1] in _CURLY:
         return _quoted(token[1:-1])
     # In "meshes\new.msh" nobody means a new line.
-    if is_path and re.search(
-        r'\\(?![u"][0-9a-fA-F]{4}|U[0-9a-fA-F]{8})', token.replace("\\\\", "")
-    ):
+    if is_path and "\\" in re.sub(r"\\(\\|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})", "", token):
         return _quoted(token[1:-1])
     return token
 
