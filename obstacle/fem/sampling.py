@@ -1,0 +1,154 @@
+"""The values of the user's data at nodes and quadrature points, checked as they are taken."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from obstacle.backend import ufl
+from obstacle.errors import InputError
+from obstacle.fem.forms import compile_expression
+from obstacle.fem.places import region_cells
+from obstacle.mesh.domain import Domain
+from obstacle.mesh.geometry import Reals, cell_count, chunks, coordinate_element, map_points
+from obstacle.parallel import together
+from obstacle.problem.model import Data
+
+type CellValues = Callable[[Any], Reals]  # from cell indices to values (cell, point)
+
+
+@dataclass(frozen=True)
+class Field:
+    """Scalar data under the name that messages give it. A bound may reach `infinity`."""
+
+    name: str
+    data: Data
+    infinity: float | None = None
+    positive: bool = False
+
+    def at_points(self, x: Reals) -> Reals:
+        """For a number or a callable, at the points x (3, n)."""
+        try:
+            values = self.data(x) if callable(self.data) else self.data
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        values = np.asarray(values)
+        if values.dtype.kind not in "biuf" or values.shape not in ((), x.shape[1:], x[:1].shape):
+            raise InputError(
+                f"{self.name} must give one real number for each of the {x.shape[1]} points in x, "
+                f"not {values.dtype} values of shape {values.shape}"
+            )
+        return self.checked(np.broadcast_to(values.reshape(-1), x.shape[1]), lambda: x)
+
+    def checked(self, values: Reals, points: Callable[[], Reals]) -> Reals:
+        good = np.isfinite(values)
+        if self.infinity is not None:
+            good |= values == self.infinity
+        if self.positive:
+            good &= values > 0
+        if not good.all():
+            k = int(np.argmin(good))
+            value, x = values.flat[k], points().reshape(3, -1)[:, k]
+            need = "positive and finite" if self.positive else "a finite number"
+            shown = "NaN" if np.isnan(value) else f"{value:g}"
+            raise InputError(f"{self.name} is {shown} at {point_text(x)}; it must be {need}")
+        return np.asarray(values, np.float64)
+
+    def in_cells(self, domain: Domain, points: Reals) -> CellValues:
+        """Prepare, on all ranks together, to evaluate at reference `points` of any cells."""
+        mesh = domain.mesh
+        table = coordinate_element(mesh).tabulate(0, points)[0, :, :, 0]
+        if isinstance(self.data, dict):
+            return self._by_region(domain, points)
+        if is_ufl(self.data):
+            self.check_ufl(mesh)
+            expression = compile_expression(mesh.comm, self.data, points)
+            return lambda cells: self.checked(
+                expression.eval(mesh, cells).reshape(len(cells), len(points)),
+                lambda: map_points(mesh, table, cells),
+            )
+        return lambda cells: self.at_points(map_points(mesh, table, cells).reshape(3, -1)).reshape(
+            len(cells), len(points)
+        )
+
+    def in_all_cells(self, domain: Domain, points: Reals) -> Reals:
+        """Values (cell, point) in the owned cells."""
+        evaluate = self.in_cells(domain, points)
+        cells = np.arange(cell_count(domain.mesh), dtype=np.int32)
+        values = np.empty((len(cells), len(points)))
+        with together(domain.mesh.comm):
+            for part in chunks(*values.shape):
+                values[part] = evaluate(cells[part])
+        return values
+
+    def at_nodes(self, domain: Domain, V: Any, x: Reals, nodes: Any = slice(None)) -> Reals:
+        """Values at the given nodes of V, whose coordinates are x."""
+        if is_ufl(self.data):
+            return self._from_cells(domain, V, x, nodes)
+        points = x[nodes]
+        values = np.empty(len(points))
+        with together(domain.mesh.comm):
+            for part in chunks(len(points)):
+                values[part] = self.at_points(np.ascontiguousarray(points[part].T))
+        return values
+
+    def check_ufl(self, mesh: Any) -> None:
+        if self.data.ufl_shape != ():
+            raise InputError(f"{self.name} must be a scalar, not of shape {self.data.ufl_shape}")
+        homes = [
+            *ufl.domain.extract_domains(self.data),
+            *(c.ufl_domain() for c in ufl.algorithms.analysis.extract_constants(self.data)),
+        ]
+        if any(home.ufl_cargo() is not mesh._cpp_object for home in homes):
+            raise InputError(
+                f"{self.name} is defined on another mesh than the one being solved on. UFL data "
+                "needs your own mesh and refine = 0; a callable or a formula works on any mesh."
+            )
+
+    def _from_cells(self, domain: Domain, V: Any, x: Reals, nodes: Any) -> Reals:
+        """Where cells disagree about a node, the tighter bound or else the larger value wins."""
+        mesh, dofs = domain.mesh, V.dofmap.list
+        self.check_ufl(mesh)
+        points = np.array(V.element.interpolation_points)
+        expression = compile_expression(mesh.comm, self.data, points)
+        cells = np.arange(len(dofs), dtype=np.int32)
+        values, sign = np.full(len(x), -np.inf), -1.0 if self.infinity == np.inf else 1.0
+        with together(mesh.comm), np.errstate(invalid="ignore"):
+            for part in chunks(*dofs.shape):
+                found = expression.eval(mesh, cells[part]).reshape(dofs[part].shape)
+                np.maximum.at(values, dofs[part], sign * found)
+            return self.checked(sign * values[nodes], lambda: x[nodes].T)
+
+    def _by_region(self, domain: Domain, points: Reals) -> CellValues:
+        mesh = domain.mesh
+        choice = np.full(cell_count(mesh), -1, np.int32)
+        parts = []
+        for key, data in self.data.items():
+            choice[region_cells(domain, key, self.name)] = len(parts)
+            part = Field(f"{self.name}.{key}", data, positive=self.positive)
+            parts.append(part.in_cells(domain, points))
+        if missing := mesh.comm.allreduce(int((choice < 0).sum())):
+            raise InputError(
+                f"{self.name} is given for the regions {', '.join(map(str, self.data))}, "
+                f"which leave {missing} cells without a value"
+            )
+
+        def evaluate(cells: Any) -> Reals:
+            values = np.empty((len(cells), len(points)))
+            for k in np.unique(choice[cells]):
+                chosen = choice[cells] == k
+                values[chosen] = parts[k](cells[chosen])
+            return values
+
+        return evaluate
+
+
+def is_ufl(data: Data) -> bool:
+    return hasattr(data, "ufl_shape")
+
+
+def point_text(x: Reals) -> str:
+    return "({})".format(", ".join(f"{value + 0.0:.6g}" for value in (x if x[2] else x[:2])))

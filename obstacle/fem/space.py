@@ -1,0 +1,142 @@
+"""The Lagrange space of a problem, and assembly on it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle.fem.forms import compile_form
+from obstacle.fem.quadrature import integrate, rule
+from obstacle.fem.sampling import Field
+from obstacle.mesh.data import Group
+from obstacle.mesh.domain import Domain
+from obstacle.mesh.geometry import Reals, cell_count, entity_nodes, lagrange_space, node_coordinates
+from obstacle.mesh.layout import Layout
+from obstacle.mesh.prolongation import embedding
+from obstacle.multigrid.compiled import Flags
+from obstacle.multigrid.matrix import Matrix, from_dolfinx
+
+
+class Lagrange:
+    """Arrays over the nodes follow `layout`: V's nodes, then the further ghosts of matrix rows.
+
+    Data enters forms as constants or as values at the quadrature points. No form holds a user's
+    formula, so each is compiled once for all problems on its kind of cell.
+    """
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree, self.mesh = domain, degree, domain.mesh
+        self.comm: MPI.Comm = self.mesh.comm
+        self.V = domain.linear if degree == 1 else lagrange_space(self.mesh, degree)
+        self.x = node_coordinates(self.V)
+        self.trial, self.test = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.prolongations = domain.prolongations
+        if degree == 2:
+            owned = self.V.dofmap.index_map.size_local
+            first = embedding(domain.linear, self.V.dofmap.list, owned)
+            self.prolongations = (first, *domain.prolongations)
+
+        cell = self.mesh.topology.cell_name()
+        curved = self.mesh.geometry.cmaps[0].degree > 1
+        self.points, weights = rule(cell, 2 * degree + 2 * curved)
+        self._quadrature = basix.ufl.quadrature_element(cell, points=self.points, weights=weights)
+        custom = {"quadrature_points": self.points, "quadrature_weights": weights}
+        self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **custom})
+
+        mass = compile_form(self.comm, self.trial * self.test * self.dx)
+        self._sparsity = dolfinx.fem.create_sparsity_pattern(mass)
+        self._sparsity.finalize()
+        self.layout = Layout.of(self.comm, self._sparsity.index_map(1))
+
+    @cached_property
+    def integrals(self) -> Reals:
+        """The integral of each basis function."""
+        return self.functional(self.constant(1.0) * self.test * self.dx)
+
+    @cached_property
+    def weights(self) -> Reals:
+        """The measure of the domain, lumped onto the nodes in positive shares."""
+        if self.degree == 1:
+            return self.integrals
+        cells = np.arange(cell_count(self.mesh), dtype=np.int32)
+        return self.lumped(Group(self.mesh.topology.dim, np.column_stack([cells, 0 * cells])))
+
+    def lumped(self, part: Group) -> Reals:
+        return self.collected(integrate(self.V, part))
+
+    def nodes_of(self, part: Group) -> Flags:
+        marked = np.zeros(self.layout.size, np.bool_)
+        dofs = self.V.dofmap.list
+        marked[entity_nodes(dofs, self.V.ufl_element(), part.dim, part.entities)] = True
+        self.layout.agree(marked, MPI.MAX)
+        return marked
+
+    def nodal(self, field: Field, where: Flags | None = None, elsewhere: float = 0.0) -> Reals:
+        """The field's values at the nodes, or at those marked in `where`."""
+        owned = self.layout.owned
+        nodes = slice(owned) if where is None else np.flatnonzero(where[:owned])
+        values = np.full(self.layout.size, elsewhere)
+        values[nodes] = field.at_nodes(self.domain, self.V, self.x, nodes)
+        self.layout.update(values)
+        return values
+
+    def sample(self, field: Field) -> float | Reals:
+        """A constant as it is; anything else as values (cell, quadrature point)."""
+        if isinstance(field.data, float):
+            return float(field.data)
+        return field.in_all_cells(self.domain, self.points)
+
+    def constant(self, value: float) -> Any:
+        return dolfinx.fem.Constant(self.mesh, np.float64(value))
+
+    def coefficient(self, values: float | Reals) -> Any:
+        """A sample in the form that UFL takes."""
+        if not isinstance(values, np.ndarray):
+            return self.constant(values)
+        function = dolfinx.fem.Function(self._quadrature_space)
+        function.x.array[self._quadrature_space.dofmap.list[: len(values)]] = values
+        return function
+
+    def function(self, values: Reals, name: str = "u") -> Any:
+        self.layout.update(values)
+        function = dolfinx.fem.Function(self.V, name=name)
+        function.x.array[:] = values[: len(self.x)]
+        return function
+
+    def functional(self, form: Any) -> Reals:
+        return self.assemble(compile_form(self.comm, form))
+
+    def assemble(self, compiled: Any) -> Reals:
+        values = np.zeros(self.layout.size)
+        dolfinx.fem.assemble_vector(values[: len(self.x)], compiled)
+        self.layout.accumulate(values)
+        return values
+
+    def collected(self, shares: Reals) -> Reals:
+        """The functional whose parts on V's nodes the ranks hold."""
+        values = np.pad(shares, (0, self.layout.size - shares.size))
+        self.layout.accumulate(values)
+        return values
+
+    def matrices(self, forms: dict[str, Any]) -> dict[str, Matrix]:
+        """Matrices on one pattern. The first form must be the stiffness."""
+        assembled = []
+        for form in forms.values():
+            matrix = dolfinx.la.matrix_csr(self._sparsity)
+            dolfinx.fem.assemble_matrix(matrix, compile_form(self.comm, form))
+            matrix.scatter_reverse()
+            assembled.append(matrix)
+        return dict(zip(forms, from_dolfinx(self.layout, assembled), strict=True))
+
+    def total(self, f: Reals) -> float:
+        return float(self.layout.total(f.sum()))
+
+    def largest(self, values: float | Reals) -> float:
+        return float(self.comm.allreduce(np.max(values, initial=-np.inf), MPI.MAX))
+
+    @cached_property
+    def _quadrature_space(self) -> Any:
+        return dolfinx.fem.functionspace(self.mesh, self._quadrature)

@@ -1,0 +1,59 @@
+"""A distributed mesh with its groups and the prolongations from the meshes it was refined from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from obstacle.backend import dolfinx
+from obstacle.mesh.data import Group
+from obstacle.mesh.geometry import lagrange_space
+from obstacle.mesh.prolongation import Prolongation
+
+
+@dataclass(frozen=True)
+class Domain:
+    linear: Any  # the degree-1 space on the mesh
+    exterior: Group  # the boundary facets
+    groups: tuple[Group, ...]  # every rank lists all groups, each with its own share of members
+    prolongations: tuple[Prolongation, ...] = ()  # finest first
+    notes: tuple[str, ...] = ()
+
+    @property
+    def mesh(self) -> Any:
+        return self.linear.mesh
+
+    @cached_property
+    def length(self) -> float:
+        """The diagonal of the bounding box. The first use is collective."""
+        x = self.mesh.geometry.x
+        ends = [[sign * (sign * axis).max(initial=-np.inf) for axis in x.T] for sign in (-1, 1)]
+        low, high = np.swapaxes(self.mesh.comm.allgather(ends), 0, 1)
+        return float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
+
+    @classmethod
+    def around(cls, mesh: Any, groups: tuple[Group, ...], notes: tuple[str, ...] = ()) -> Domain:
+        tdim = mesh.topology.dim
+        mesh.topology.create_connectivity(tdim - 1, tdim)
+        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        exterior = Group(tdim - 1, cell_entities(mesh, tdim - 1, facets))
+        return cls(lagrange_space(mesh, 1), exterior, groups, notes=notes)
+
+
+def cell_entities(mesh: Any, dim: int, indices: NDArray[np.int32]) -> NDArray[np.int32]:
+    """Rows (cell, local index) for entities that DOLFINx numbers."""
+    topology, tdim = mesh.topology, mesh.topology.dim
+    if dim == tdim:
+        return np.column_stack([indices, np.zeros_like(indices)]).astype(np.int32)
+    topology.create_connectivity(dim, tdim)
+    topology.create_connectivity(tdim, dim)
+    if indices.size == 0:
+        return np.empty((0, 2), np.int32)
+    upward, downward = topology.connectivity(dim, tdim), topology.connectivity(tdim, dim)
+    cells = upward.array[upward.offsets[indices]]
+    members = downward.array.reshape(downward.num_nodes, -1)[cells]
+    return np.column_stack([cells, np.argmax(members == indices[:, None], axis=1)]).astype(np.int32)

@@ -1,0 +1,133 @@
+"""Which rank owns which entries of a vector, and the exchange of ghosts through PETSc."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from obstacle.backend import MPI, PETSc
+
+type Numbers = NDArray[np.int64]
+
+_UNITS = {"d": MPI.DOUBLE, "l": MPI.LONG, "?": MPI.UNSIGNED_CHAR}
+
+
+@dataclass
+class Traffic:
+    """Counts of the messages that a rank took part in."""
+
+    reductions: int = 0
+    exchanges: int = 0
+
+
+class Forest:
+    """A fixed pattern of messages: leaf k mirrors entry `indices[k]` of rank `ranks[k]`."""
+
+    def __init__(self, comm: MPI.Comm, roots: int, ranks: Numbers, indices: Numbers) -> None:
+        self._forest = PETSc.SF().create(comm)
+        remote = np.column_stack([ranks, indices]).astype(PETSc.IntType)
+        self._forest.setGraph(roots, None, remote.ravel())
+        self._forest.setUp()
+
+    def pull(self, roots: NDArray[Any], leaves: NDArray[Any]) -> None:
+        arguments = _UNITS[roots.dtype.char], roots, leaves, MPI.REPLACE
+        self._forest.bcastBegin(*arguments)
+        self._forest.bcastEnd(*arguments)
+
+    def push(self, leaves: NDArray[Any], roots: NDArray[Any], op: MPI.Op) -> None:
+        arguments = _UNITS[roots.dtype.char], leaves, roots, op
+        self._forest.reduceBegin(*arguments)
+        self._forest.reduceEnd(*arguments)
+
+
+def ranges_of(comm: MPI.Comm, count: int) -> Numbers:
+    """The first global number of each rank, and the total, when this rank owns `count`."""
+    return np.cumsum([0, *comm.allgather(count)], dtype=np.int64)
+
+
+def owners(ranges: Numbers, numbers: Numbers) -> Numbers:
+    return np.searchsorted(ranges, numbers, side="right") - 1
+
+
+def _forest_to(comm: MPI.Comm, ranges: Numbers, numbers: Numbers) -> Forest:
+    ranks = owners(ranges, numbers)
+    roots = int(ranges[comm.rank + 1] - ranges[comm.rank])
+    return Forest(comm, roots, ranks, numbers - ranges[ranks])
+
+
+def fetch_rows(
+    comm: MPI.Comm, ranges: Numbers, numbers: Numbers, *tables: NDArray[Any]
+) -> list[NDArray[Any]]:
+    """The rows with the given global numbers, from tables whose rows are spread as in `ranges`."""
+    if comm.size == 1:
+        return [table[numbers] for table in tables]
+    forest = _forest_to(comm, ranges, numbers)
+    fetched = []
+    for table in tables:
+        columns = np.empty((table.shape[1], numbers.size), table.dtype)
+        for k, column in enumerate(columns):
+            forest.pull(np.ascontiguousarray(table[:, k]), column)
+        fetched.append(np.ascontiguousarray(columns.T))
+    return fetched
+
+
+class Layout:
+    """A rank's array holds the entries that it owns, then ghosts of other ranks' entries.
+
+    A vector's ghosts mirror their owners after `update`. A functional is zero on its ghosts, so
+    that dot products of whole arrays, summed over ranks, count every entry once.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranges: Numbers, ghosts: Numbers, traffic: Traffic) -> None:
+        self.comm, self.ranges, self.ghosts, self.traffic = comm, ranges, ghosts, traffic
+        self.owned = int(ranges[comm.rank + 1] - ranges[comm.rank])
+        self.size = self.owned + ghosts.size
+        self.unknowns = int(ranges[-1])
+        self.ranks = int(np.count_nonzero(np.diff(ranges)))  # those that own anything
+        self._forest = _forest_to(comm, ranges, ghosts) if comm.allreduce(ghosts.size) else None
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, index_map: Any) -> Layout:
+        """The layout of a DOLFINx index map."""
+        ghosts = np.array(index_map.ghosts, dtype=np.int64)
+        return cls(comm, ranges_of(comm, index_map.size_local), ghosts, Traffic())
+
+    def numbers(self) -> Numbers:
+        """The global number of each local entry."""
+        first = self.ranges[self.comm.rank]
+        return np.concatenate([np.arange(first, first + self.owned), self.ghosts])
+
+    def update(self, x: NDArray[Any]) -> None:
+        """Copy the owners' values to the ghosts."""
+        if self._forest is not None:
+            self.traffic.exchanges += 1
+            self._forest.pull(x[: self.owned], x[self.owned :])
+
+    def update_neighbours(self, x: NDArray[Any]) -> None:
+        """`update` for the sake of matrix rows, which need none once one rank owns them all."""
+        if self.ranks > 1:
+            self.update(x)
+
+    def accumulate(self, f: NDArray[Any], op: MPI.Op = MPI.SUM) -> None:
+        """Move the ghosts' contributions to their owners."""
+        if self._forest is not None:
+            self.traffic.exchanges += 1
+            self._forest.push(f[self.owned :], f[: self.owned], op)
+            f[self.owned :] = 0
+
+    def agree(self, x: NDArray[Any], op: MPI.Op) -> None:
+        """Give all copies of each entry the result of `op` over them."""
+        self.accumulate(x, op)
+        self.update(x)
+
+    def total(self, values: Any) -> Any:
+        """The sum of a number or an array over the ranks."""
+        if self.comm.size == 1:
+            return values
+        self.traffic.reductions += 1
+        sums = np.array(values, dtype=np.float64)
+        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums[()]

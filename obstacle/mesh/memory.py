@@ -1,0 +1,51 @@
+"""Memory: refusing a mesh that cannot fit before building it, and measuring what a run took."""
+
+from __future__ import annotations
+
+import math
+import os
+import resource
+import sys
+from pathlib import Path
+
+from obstacle.backend import MPI
+from obstacle.errors import InputError
+
+_NODES_PER_CELL = {"triangle": 1 / 2, "tetrahedron": 1 / 6}  # 1 for the other cells
+# Peak bytes for each unknown by dimension, a little under what runs take.
+_BYTES = {1: 500, 2: 800, 3: 1500}
+_DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+_UNKNOWNS_PER_RANK = 50e6  # beyond this a rank's matrix outgrows 32-bit indices
+
+
+def check_size(comm: MPI.Comm, cell: str, cells: int, refine: int, degree: int) -> None:
+    """Raise unless the ranks' machines can hold the refined problem."""
+    tdim = _DIMENSION[cell]
+    # In powers of ten, because the request may be far beyond any float.
+    digits = math.log10(max(cells, 1)) + math.log10(_NODES_PER_CELL.get(cell, 1) * degree**tdim)
+    digits += min(refine, 10**6) * tdim * math.log10(2)
+    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), _machine_memory()))).values())
+    limit = min(memory / _BYTES[tdim], _UNKNOWNS_PER_RANK * comm.size)
+    if digits > math.log10(limit):
+        unknowns = f"{10**digits:.2g}" if digits < 300 else "more than 1e300"
+        raise InputError(
+            f"the mesh is too large: with refine = {refine} it has about {unknowns} unknowns, and "
+            f"{comm.size} rank(s) with {memory / 1e9:.0f} GB of memory hold about {limit:.2g}. "
+            "Lower mesh.refine or mesh.cells, or run on more machines."
+        )
+
+
+def peak_memory_mb(comm: MPI.Comm) -> float:
+    """The largest resident size so far, summed over the ranks."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return float(comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6))
+
+
+def _machine_memory() -> int:
+    """Physical memory, or a container's limit if that is lower."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)

@@ -1,0 +1,140 @@
+"""Kernels for the coarse matrix P' T A T P, where T zeroes the nodes that are not `free`.
+
+P is a table: node i takes `weights[i, m]` of coarse node `parents[i, m]`, and unused places at
+the end of a row have weight zero. P' is in CSR form (`first`, `children`, `shares`). Each rank
+sums over the fine rows that it owns.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
+
+
+@kernel
+def transpose(parents: IndexTable, weights: RealTable, size: int) -> tuple[Indices, Indices, Reals]:
+    first = np.zeros(size + 2, np.uint32)
+    for i in range(parents.shape[0]):
+        for m in range(parents.shape[1]):
+            first[parents[i, m] + 2] += weights[i, m] != 0.0
+    for c in range(size):
+        first[c + 2] += first[c + 1]
+    children, shares = np.empty(first[-1], np.uint32), np.empty(first[-1])
+    for i in range(parents.shape[0]):
+        for m in range(parents.shape[1]):
+            if weights[i, m] != 0.0:
+                k = first[parents[i, m] + 1]
+                children[k], shares[k] = i, weights[i, m]
+                first[parents[i, m] + 1] = k + 1
+    return first[:-1], children, shares
+
+
+@kernel
+def product(
+    starts: Indices,
+    columns: Indices,
+    values: Reals,
+    diagonal: Reals,
+    parents: IndexTable,
+    weights: RealTable,
+    first: Indices,
+    children: Indices,
+    shares: Reals,
+    coarse_starts: Indices,
+    coarse_columns: Indices,
+    coarse_values: Reals,
+    coarse_diagonal: Reals,
+) -> bool:
+    """Find the pattern and values of P' A P; False if the output arrays are too short."""
+    size = first.size - 1
+    seen = np.full(size, size, np.uint32)
+    sums = np.zeros(size)
+    end = np.uint64(0)
+    for c in range(size):
+        if end + size > coarse_columns.size:
+            return False
+        begin, seen[c] = end, c
+        for q in range(first[c], first[c + 1]):
+            i, share = children[q], shares[q]
+            for k in range(starts[i], starts[i + 1] + 1):
+                last = k == starts[i + 1]
+                j = i if last else columns[np.uint64(k)]
+                entry = share * (diagonal[i] if last else values[np.uint64(k)])
+                for m in range(parents.shape[1]):
+                    if weights[j, m] == 0.0:
+                        break
+                    d = parents[j, m]
+                    sums[d] += entry * weights[j, m]
+                    coarse_columns[end] = d
+                    end += np.uint64(seen[d] != c)
+                    seen[d] = c
+        for k in range(begin, end):
+            coarse_values[k], sums[coarse_columns[k]] = sums[coarse_columns[k]], 0.0
+        coarse_diagonal[c], sums[c] = sums[c], 0.0
+        coarse_starts[c + 1] = end
+    return True
+
+
+@kernel
+def refresh(
+    starts: Indices,
+    columns: Indices,
+    values: Reals,
+    diagonal: Reals,
+    free: Flags,
+    parents: IndexTable,
+    weights: RealTable,
+    first: Indices,
+    children: Indices,
+    shares: Reals,
+    stale: Flags,
+    coarse_starts: Indices,
+    coarse_columns: Indices,
+    coarse_values: Reals,
+    coarse_diagonal: Reals,
+    sums: Reals,
+) -> None:
+    """Compute the `stale` rows anew. `sums` is work space, zero before and after."""
+    for c in range(first.size - 1):
+        if not stale[c]:
+            continue
+        for q in range(first[c], first[c + 1]):
+            i, share = children[q], shares[q]
+            if not free[i]:
+                continue
+            for m in range(parents.shape[1]):
+                sums[parents[i, m]] += share * diagonal[i] * weights[i, m]
+            for k in range(starts[i], starts[i + 1]):
+                j = columns[k]
+                if free[j]:
+                    for m in range(parents.shape[1]):
+                        if weights[j, m] == 0.0:
+                            break
+                        sums[parents[j, m]] += share * values[k] * weights[j, m]
+        for k in range(coarse_starts[c], coarse_starts[c + 1]):
+            coarse_values[k], sums[coarse_columns[k]] = sums[coarse_columns[k]], 0.0
+        coarse_diagonal[c], sums[c] = sums[c], 0.0
+
+
+@kernel
+def mark_stale(
+    starts: Indices,
+    columns: Indices,
+    parents: IndexTable,
+    was_free: Flags,
+    free: Flags,
+    changed: Flags,
+    stale: Flags,
+) -> None:
+    """Mark the coarse rows that depend on `changed` fine rows or on nodes that changed sides."""
+    owned = starts.size - 1
+    for i in range(owned):
+        if free[i] != was_free[i]:
+            changed[i] = True
+            for k in range(starts[i], starts[i + 1]):
+                changed[columns[k]] = True
+    for i in range(owned):
+        if changed[i]:
+            for m in range(parents.shape[1]):
+                stale[parents[i, m]] = True

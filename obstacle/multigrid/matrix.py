@@ -1,0 +1,108 @@
+"""A rank's rows of a sparse matrix, with the diagonal apart, as the kernels want them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from obstacle.mesh.layout import Layout
+from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel
+
+# Entries this far under their row's diagonal are rounding errors of zero, as on a right angle.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Off-diagonal entries in CSR form; the pattern is symmetric."""
+
+    layout: Layout
+    starts: Indices
+    columns: Indices
+    values: Reals
+    diagonal: Reals  # a functional: one entry for each local node, zero on ghosts
+
+    @property
+    def csr(self) -> tuple[Indices, Indices, Reals]:
+        """The owned rows."""
+        return self.starts[: self.layout.owned + 1], self.columns, self.values
+
+    def __matmul__(self, x: Reals) -> Reals:
+        self.layout.update_neighbours(x)
+        product = np.empty_like(x)
+        _multiply(*self.csr, self.diagonal, x, product)
+        return product
+
+    def __add__(self, other: Matrix) -> Matrix:
+        """The sum with a matrix of the same pattern."""
+        values, diagonal = self.values + other.values, self.diagonal + other.diagonal
+        return replace(self, values=values, diagonal=diagonal)
+
+    def shifted(self, diagonal: Reals) -> Matrix:
+        return replace(self, diagonal=self.diagonal + diagonal)
+
+    def rows(self) -> Indices:
+        """The row of each stored value."""
+        return np.repeat(np.arange(self.starts.size - 1, dtype=np.uint32), np.diff(self.starts))
+
+    def row_sums(self) -> Reals:
+        return self @ np.ones(self.layout.size)
+
+
+def from_dolfinx(layout: Layout, assembled: Sequence[Any]) -> list[Matrix]:
+    """Convert DOLFINx matrices of one pattern, dropping the entries that are zero in all.
+
+    The first must have a positive diagonal, which sets the scale.
+    """
+    starts = assembled[0].indptr[: layout.owned + 1].astype(np.uint32)
+    columns = assembled[0].indices.astype(np.uint32)
+    diagonals = [np.zeros(layout.size) for _ in assembled]
+    for matrix, diagonal in zip(assembled, diagonals, strict=True):
+        _read_diagonal(starts, columns, matrix.data, diagonal)
+    scale = _NEGLIGIBLE * diagonals[0]
+    layout.update(scale)
+    keep = np.zeros(starts[-1], dtype=np.bool_)
+    counts = np.zeros(layout.owned + 1, dtype=np.uint32)
+    for matrix in assembled:
+        _mark_entries(starts, columns, matrix.data, scale, keep, counts)
+    starts, columns = np.cumsum(counts, dtype=np.uint32), columns[: keep.size][keep]
+    return [
+        Matrix(layout, starts, columns, matrix.data[: keep.size][keep], diagonal)
+        for matrix, diagonal in zip(assembled, diagonals, strict=True)
+    ]
+
+
+@kernel
+def _read_diagonal(starts: Indices, columns: Indices, values: Reals, diagonal: Reals) -> None:
+    for i in range(starts.size - 1):
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] == i:
+                diagonal[i] = values[k]
+
+
+@kernel
+def _mark_entries(
+    starts: Indices, columns: Indices, values: Reals, scale: Reals, keep: Flags, counts: Indices
+) -> None:
+    for i in range(starts.size - 1):
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            if j != i and not keep[k] and abs(values[k]) > min(scale[i], scale[j]):
+                keep[k] = True
+                counts[i + 1] += 1
+
+
+@kernel
+def _multiply(
+    starts: Indices, columns: Indices, values: Reals, diagonal: Reals, x: Reals, product: Reals
+) -> None:
+    owned = starts.size - 1
+    for i in range(owned):
+        total = diagonal[i] * x[i]
+        for k in range(starts[i], starts[i + 1]):
+            total += values[k] * x[columns[k]]
+        product[i] = total
+    product[owned:] = 0.0

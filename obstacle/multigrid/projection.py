@@ -1,0 +1,197 @@
+"""The projection onto the bounds in the norm of a matrix, by truncated nonsmooth Newton multigrid.
+
+The cycle is that of Graeser and Kornhuber, "Multigrid methods for obstacle problems". It works on
+the correction c = v - x, whose size falls with the error, so rounding does too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
+from obstacle.multigrid.cycle import Multigrid
+
+PRE, POST = 2, 2
+_ABSENT = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Nodal bounds; a side that bounds nothing is None."""
+
+    lower: Reals | None = None
+    upper: Reals | None = None
+
+    @property
+    def sides(self) -> list[Reals]:
+        return [side for side in (self.lower, self.upper) if side is not None]
+
+    @property
+    def arrays(self) -> tuple[Reals, Reals]:
+        """For the kernels, where an empty array stands for None and saves them reading it."""
+        lower, upper = (_ABSENT if side is None else side for side in (self.lower, self.upper))
+        return lower, upper
+
+    def map(self, change: Callable[[Reals, float], Reals]) -> Bounds:
+        """Apply change(side, the infinity on that side) to the sides that are there."""
+        return Bounds(
+            None if self.lower is None else change(self.lower, -np.inf),
+            None if self.upper is None else change(self.upper, np.inf),
+        )
+
+    def clip(self, x: Reals) -> Reals:
+        return np.clip(x, self.lower, self.upper)
+
+    def touched(self, x: Reals) -> Flags:
+        touching = np.zeros(x.size, np.bool_)
+        for side in self.sides:
+            touching |= x == side
+        return touching
+
+
+class Projection:
+    """Minimises (v - x)' S (v - x) / 2 - rhs' (v - x) over the bounds, on one level.
+
+    The `pinned` nodes take no coarse correction: they are fixed, or held by a heavy weight.
+    """
+
+    def __init__(self, multigrid: Multigrid, top: int, bounds: Bounds, pinned: Flags) -> None:
+        self._multigrid, self._top, self._bounds, self._movable = multigrid, top, bounds, ~pinned
+        self._level = multigrid.levels[top]
+        self._direction = np.empty(self._level.layout.size)
+
+    def __call__(self, x: Reals, rhs: Reals, cycles: int = 1, accuracy: float = 0.0) -> Reals:
+        """Run `cycles` cycles from x, or until one moves v by `accuracy` times the whole way."""
+        level, bounds = self._level, self._bounds.arrays
+        level.layout.update_neighbours(x)
+        c = np.zeros_like(x)
+        for _ in range(cycles):
+            before = c.copy() if accuracy else c
+            self._cycle(x, rhs, c)
+            if accuracy:
+                move = c - before
+                squares = [move @ (level.matrix @ move), c @ (level.matrix @ c)]
+                moved, whole = level.layout.total(np.array(squares))
+                if moved <= accuracy**2 * whole:
+                    break
+        _add_exactly(x, *bounds, c)
+        return c
+
+    def _cycle(self, x: Reals, rhs: Reals, c: Reals) -> None:
+        level, multigrid, top = self._level, self._multigrid, self._top
+        layout, matrix, bounds = level.layout, level.matrix, self._bounds.arrays
+        free = np.zeros(layout.size, np.bool_)
+        for _ in range(PRE):
+            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, False)
+            layout.update_neighbours(c)
+        free &= self._movable
+        layout.update_neighbours(free)
+        multigrid.truncate(top, free)
+
+        transfer, d = multigrid.transfers[top], self._direction
+        coarse = multigrid.coarse_correction(top, rhs, c)
+        _clipped_direction(transfer.parents, transfer.weights, free, coarse, x, *bounds, c, d)
+        slope, curvature = layout.total(_line(*matrix.csr, matrix.diagonal, rhs, c, d))
+        if slope > 0.0 and curvature > 0.0:
+            _advance(min(1.0, slope / curvature), d, c)
+
+        free = np.empty_like(free)
+        for _ in range(POST):
+            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, True)
+            layout.update_neighbours(c)
+
+
+@kernel
+def _relax(
+    starts: Indices,
+    columns: Indices,
+    values: Reals,
+    inverse: Reals,
+    rhs: Reals,
+    x: Reals,
+    lower: Reals,
+    upper: Reals,
+    c: Reals,
+    free: Flags,
+    backward: bool,
+) -> None:
+    """A projected Gauss-Seidel sweep, which notes the nodes that it leaves off their bounds."""
+    owned = starts.size - 1
+    for count in range(owned):
+        i = np.uint64(owned - 1 - count if backward else count)
+        total = rhs[i]
+        for k in range(starts[i], starts[i + np.uint64(1)]):
+            total -= values[k] * c[columns[k]]
+        total *= inverse[i]
+        if lower.size and total <= lower[i] - x[i]:
+            c[i], free[i] = lower[i] - x[i], False
+        elif upper.size and total >= upper[i] - x[i]:
+            c[i], free[i] = upper[i] - x[i], False
+        else:
+            c[i], free[i] = total, True
+
+
+@kernel
+def _clipped_direction(
+    parents: IndexTable,
+    weights: RealTable,
+    free: Flags,
+    coarse: Reals,
+    x: Reals,
+    lower: Reals,
+    upper: Reals,
+    c: Reals,
+    direction: Reals,
+) -> None:
+    for i in range(c.size):
+        total = 0.0
+        if free[i]:
+            for m in range(parents.shape[1]):
+                total += weights[i, m] * coarse[parents[i, m]]
+            if lower.size:
+                total = max(total, lower[i] - x[i] - c[i])
+            if upper.size:
+                total = min(total, upper[i] - x[i] - c[i])
+        direction[i] = total
+
+
+@kernel
+def _line(
+    starts: Indices,
+    columns: Indices,
+    values: Reals,
+    diagonal: Reals,
+    rhs: Reals,
+    c: Reals,
+    direction: Reals,
+) -> Reals:
+    """The energy's downward slope and its curvature along `direction`."""
+    slope = curvature = 0.0
+    for i in range(starts.size - 1):
+        total = diagonal[i] * direction[i]
+        for k in range(starts[i], starts[i + 1]):
+            total += values[k] * direction[columns[k]]
+        slope += rhs[i] * direction[i] - c[i] * total
+        curvature += direction[i] * total
+    return np.array([slope, curvature])
+
+
+@kernel
+def _advance(length: float, direction: Reals, c: Reals) -> None:
+    for i in range(c.size):
+        c[i] += length * direction[i]
+
+
+@kernel
+def _add_exactly(x: Reals, lower: Reals, upper: Reals, c: Reals) -> None:
+    """Turn c into x + c, which is the bound itself, free of rounding, where c reaches it."""
+    for i in range(c.size):
+        total = x[i] + c[i]
+        if lower.size and (c[i] <= lower[i] - x[i] or total < lower[i]):
+            total = lower[i]
+        elif upper.size and (c[i] >= upper[i] - x[i] or total > upper[i]):
+            total = upper[i]
+        c[i] = total

@@ -1,0 +1,124 @@
+"""Kernels of the cycles: Gauss-Seidel sweeps and the transfers between levels.
+
+`inverse` holds the inverted diagonal, and zero for a row that the sweeps leave alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
+
+
+@kernel
+def invert_diagonal(diagonal: Reals, rows: Flags, inverse: Reals) -> None:
+    for i in range(inverse.size):
+        if rows[i]:
+            inverse[i] = 1.0 / diagonal[i] if diagonal[i] > 0.0 else 0.0
+
+
+@kernel
+def relax(
+    starts: Indices,
+    columns: Indices,
+    values: Reals,
+    inverse: Reals,
+    rhs: Reals,
+    x: Reals,
+    backward: bool,
+) -> None:
+    owned = starts.size - 1
+    for count in range(owned):
+        i = np.uint64(owned - 1 - count if backward else count)
+        if inverse[i] != 0.0:
+            total = rhs[i]
+            for k in range(starts[i], starts[i + np.uint64(1)]):
+                total -= values[k] * x[columns[k]]
+            x[i] = total * inverse[i]
+
+
+@kernel
+def restrict_residual(
+    starts: Indices,
+    columns: Indices,
+    values: Reals,
+    diagonal: Reals,
+    free: Flags,
+    rhs: Reals,
+    x: Reals,
+    parents: IndexTable,
+    weights: RealTable,
+    coarse: Reals,
+) -> None:
+    coarse[:] = 0.0
+    for i in range(starts.size - 1):
+        if free[i] and diagonal[i] != 0.0:
+            total = rhs[i] - diagonal[i] * x[i]
+            for k in range(starts[i], starts[i + 1]):
+                total -= values[k] * x[columns[k]]
+            for m in range(parents.shape[1]):
+                coarse[parents[i, m]] += weights[i, m] * total
+
+
+@kernel
+def restrict(parents: IndexTable, weights: RealTable, f: Reals, coarse: Reals) -> None:
+    coarse[:] = 0.0
+    for i in range(f.size):
+        if f[i] != 0.0:
+            for m in range(parents.shape[1]):
+                coarse[parents[i, m]] += weights[i, m] * f[i]
+
+
+@kernel
+def prolong(parents: IndexTable, weights: RealTable, free: Flags, coarse: Reals, x: Reals) -> None:
+    for i in range(x.size):
+        if free[i]:
+            total = x[i]
+            for m in range(parents.shape[1]):
+                if weights[i, m] == 0.0:
+                    break
+                total += weights[i, m] * coarse[parents[i, m]]
+            x[i] = total
+
+
+@kernel
+def weighted_square(weights: Reals, f: Reals) -> float:
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i] * f[i] * f[i]
+    return total
+
+
+@kernel
+def factorise(
+    starts: Indices, columns: Indices, values: Reals, diagonal: Reals, factor: RealTable
+) -> None:
+    """Cholesky for the coarsest level. Truncation makes it singular: dependent rows get zero."""
+    size = starts.size - 1
+    factor[:] = 0.0
+    for i in range(size):
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] < i:
+                factor[i, columns[k]] = values[k]
+        pivot = diagonal[i]
+        for j in range(i):
+            total = factor[i, j]
+            for m in range(j):
+                total -= factor[i, m] * factor[j, m]
+            factor[i, j] = total * factor[j, j]  # the diagonal is stored inverted
+            pivot -= factor[i, j] ** 2
+        factor[i, i] = pivot**-0.5 if pivot > 1e-11 * abs(diagonal[i]) else 0.0
+
+
+@kernel
+def substitute(factor: RealTable, rhs: Reals, x: Reals) -> None:
+    size = factor.shape[0]
+    for i in range(size):
+        total = rhs[i]
+        for j in range(i):
+            total -= factor[i, j] * x[j]
+        x[i] = total * factor[i, i]
+    for i in range(size - 1, -1, -1):
+        x[i] *= factor[i, i]
+        for j in range(i):
+            x[j] -= factor[i, j] * x[i]

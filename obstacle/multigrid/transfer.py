@@ -1,0 +1,191 @@
+"""The link between two levels: prolongation, restriction and the Galerkin coarse matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows, owners
+from obstacle.mesh.prolongation import Prolongation
+from obstacle.multigrid import galerkin, smoothing
+from obstacle.multigrid.compiled import Flags, Indices, Reals
+from obstacle.multigrid.matrix import Matrix
+
+
+class Transfer:
+    """Built from a fine matrix, it holds that matrix's Galerkin product as `coarse`.
+
+    `ranges` says who owns the coarse nodes. They need not lie with the ranks that own the fine
+    ones: that is all it takes to move a level onto fewer ranks.
+    """
+
+    def __init__(self, matrix: Matrix, prolongation: Prolongation, ranges: Numbers) -> None:
+        self.fine = fine = matrix.layout
+        comm = fine.comm
+        numbers, self.weights, self._kept = _local_rows(fine, prolongation)
+        begin, end = ranges[comm.rank : comm.rank + 2]
+        ghosts = np.empty(0, np.int64)
+        if comm.size > 1:
+            ghosts = np.unique(numbers[(numbers < begin) | (numbers >= end)])
+        self.parents = _local_indices(numbers, begin, end, ghosts)
+        size = int(end - begin) + ghosts.size
+        owned = slice(fine.owned)
+        self._transpose = galerkin.transpose(self.parents[owned], self.weights[owned], size)
+        pattern = self._first_product(matrix, size)
+        self._inbox: tuple[Forest, Numbers] | None = None
+        if comm.size > 1:
+            ghosts, pattern = self._make_room_for_neighbours(ranges, ghosts, pattern)
+        self.coarse = Matrix(Layout(comm, ranges, ghosts, fine.traffic), *pattern)
+        self._sums = np.zeros(self.coarse.layout.size)
+        self._collect(self.coarse)
+        self._shared = self._rows_with_other_ranks(matrix)
+
+    def prolong(self, coarse: Reals) -> Reals:
+        x = np.zeros(self.fine.size)
+        self.coarse.layout.update(coarse)
+        smoothing.prolong(self.parents, self.weights, np.ones(x.size, np.bool_), coarse, x)
+        return x
+
+    def restrict(self, f: Reals) -> Reals:
+        coarse = np.zeros(self.coarse.layout.size)
+        smoothing.restrict(self.parents, self.weights, f[: self.fine.owned], coarse)
+        self.coarse.layout.accumulate(coarse)
+        return coarse
+
+    def inject(self, x: Reals) -> Reals:
+        """The values at the fine nodes that the coarse level keeps."""
+        coarse = np.zeros(self.coarse.layout.size)
+        coarse[self.parents[self._kept, 0]] = x[self._kept]
+        self.coarse.layout.accumulate(coarse)
+        self.coarse.layout.update(coarse)
+        return coarse
+
+    def project(self, matrix: Matrix, free: Flags) -> Matrix:
+        """The coarse matrix of another matrix with the fine pattern."""
+        like = self.coarse
+        coarse = replace(like, values=np.zeros_like(like.values), diagonal=self._sums.copy())
+        self._refresh(matrix, free, np.ones(like.layout.size, np.bool_), coarse)
+        return coarse
+
+    def update(
+        self, matrix: Matrix, was_free: Flags, free: Flags, changed: Flags, coarse: Matrix
+    ) -> Flags:
+        """Follow a change of `free` and of the `changed` fine rows; return the rows that moved."""
+        stale = self._shared.copy()
+        galerkin.mark_stale(*matrix.csr[:2], self.parents, was_free, free, changed, stale)
+        self._refresh(matrix, free, stale, coarse)
+        return stale
+
+    def _refresh(self, matrix: Matrix, free: Flags, stale: Flags, coarse: Matrix) -> None:
+        galerkin.refresh(
+            *(*matrix.csr, matrix.diagonal, free, self.parents, self.weights, *self._transpose),
+            *(stale, coarse.starts, coarse.columns, coarse.values, coarse.diagonal, self._sums),
+        )
+        self._collect(coarse)
+
+    def _collect(self, coarse: Matrix) -> None:
+        """Add what other ranks computed for this rank's coarse rows."""
+        if self._inbox is not None:
+            forest, places = self._inbox
+            received = np.empty(places.size)
+            forest.pull(coarse.values, received)
+            self.fine.traffic.exchanges += 1
+            np.add.at(coarse.values, places, received)
+        coarse.layout.accumulate(coarse.diagonal)
+
+    def _rows_with_other_ranks(self, matrix: Matrix) -> Flags:
+        """Coarse rows that a change on another rank can reach. They are always recomputed."""
+        layout = self.coarse.layout
+        shared = np.zeros(layout.size, np.bool_)
+        if layout.comm.size > 1:
+            starts, columns, _ = matrix.csr
+            to_ghosts = np.flatnonzero(columns[: starts[-1]] >= self.fine.owned)
+            shared[self.parents[owners(starts.astype(np.int64), to_ghosts)]] = True
+            copies = np.zeros(layout.size)
+            copies[layout.owned :] = 1
+            layout.accumulate(copies)
+            shared |= copies > 0
+            shared[layout.owned :] = True
+        return shared
+
+    def _first_product(self, matrix: Matrix, size: int) -> tuple[Indices, Indices, Reals, Reals]:
+        room = 2 * matrix.columns.size + 2 * size + 1  # pages that stay untouched cost nothing
+        starts, diagonal = np.zeros(size + 1, np.uint32), np.empty(size)
+        operands = *matrix.csr, matrix.diagonal, self.parents, self.weights, *self._transpose
+        while True:
+            columns, values = np.empty(room, np.uint32), np.empty(room)
+            if galerkin.product(*operands, starts, columns, values, diagonal):
+                return starts, columns[: starts[-1]], values[: starts[-1]], diagonal
+            room *= 2
+
+    def _make_room_for_neighbours(
+        self, ranges: Numbers, ghosts: Numbers, pattern: tuple[Indices, Indices, Reals, Reals]
+    ) -> tuple[Numbers, tuple[Indices, Indices, Reals, Reals]]:
+        """Widen the owned rows by the entries that other ranks hold in their ghost rows."""
+        comm = self.fine.comm
+        starts, columns, values, diagonal = pattern
+        begin, end = ranges[comm.rank : comm.rank + 2]
+        owned = int(end - begin)
+        numbers = np.concatenate([np.arange(begin, end), ghosts])
+        rows = np.repeat(ghosts, np.diff(starts[owned:]))
+        # An entry is named by its place among the ghost rows, which widening leaves as it is.
+        entries = np.column_stack([rows, numbers[columns[starts[owned] :]], np.arange(rows.size)])
+        parts = comm.alltoall(np.split(entries, np.searchsorted(rows, ranges[1:-1])))
+        senders = np.repeat(np.arange(comm.size), [len(part) for part in parts])
+        rows, wanted, sources = np.concatenate(parts).T
+        new = np.setdiff1d(wanted[(wanted < begin) | (wanted >= end)], ghosts)
+        ghosts = np.concatenate([ghosts, new])
+        size = owned + ghosts.size
+        keys = (rows - begin) * size + _local_indices(wanted, begin, end, ghosts)
+
+        def locate() -> tuple[Numbers, Flags]:
+            touched = np.unique(rows - begin)
+            lengths = np.diff(starts)[touched].astype(np.int64)
+            offsets = starts[touched] - np.cumsum(lengths) + lengths
+            places = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
+            held = np.append(np.repeat(touched, lengths) * size + columns[places], size * size)
+            order = np.argsort(held)
+            found = order[np.searchsorted(held, keys, sorter=order)]
+            return np.append(places, 0)[found], held[found] == keys
+
+        added_rows, added_columns = np.divmod(np.unique(keys[~locate()[1]]), max(size, 1))
+        columns = np.insert(columns, starts[added_rows + 1], added_columns)
+        values = np.insert(values, starts[added_rows + 1], 0.0)
+        starts = np.pad(starts, (0, new.size), mode="edge")
+        starts[1:] += np.cumsum(np.bincount(added_rows, minlength=size), dtype=np.uint32)
+        sources = sources + np.array(comm.allgather(int(starts[owned])))[senders]
+        if comm.allreduce(keys.size):
+            self._inbox = Forest(comm, values.size, senders, sources), locate()[0]
+        return ghosts, (starts, columns, values, np.pad(diagonal, (0, new.size)))
+
+
+def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Reals, Numbers]:
+    """The prolongation's rows for all local nodes, and the owned nodes that stay coarse nodes."""
+    tables = [prolongation.parents, prolongation.weights, prolongation.kept[:, None]]
+    if not np.array_equal(prolongation.ranges, fine.ranges):
+        tables = fetch_rows(fine.comm, prolongation.ranges, fine.numbers(), *tables)
+    elif fine.comm.size > 1:
+        ghost_rows = fetch_rows(fine.comm, fine.ranges, fine.ghosts, *tables)
+        tables = [np.concatenate(pair) for pair in zip(tables, ghost_rows, strict=True)]
+    return tables[0], tables[1], np.flatnonzero(tables[2][: fine.owned, 0])
+
+
+def _local_indices(numbers: Numbers, begin: int, end: int, ghosts: Numbers) -> Indices:
+    if ghosts.size == 0 and begin == 0:
+        return numbers.astype(np.uint32)
+    indices = (numbers - begin).astype(np.uint32)
+    outside = indices >= end - begin
+    order = np.argsort(ghosts)
+    indices[outside] = end - begin + order[np.searchsorted(ghosts, numbers[outside], sorter=order)]
+    return indices
+
+
+def project_down(transfers: Sequence[Transfer], matrix: Matrix, free: Flags) -> list[Matrix]:
+    """A matrix and its Galerkin products on all levels, without the nodes that are not `free`."""
+    matrices = [matrix]
+    for transfer in transfers:
+        matrices.append(transfer.project(matrices[-1], free))
+        free = np.ones(transfer.coarse.layout.size, np.bool_)
+    return matrices

@@ -1,0 +1,97 @@
+"""The residual that decides convergence. It belongs to the problem, not to any iteration."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel
+from obstacle.multigrid.cycle import Multigrid
+from obstacle.solver.stages import Stage
+
+# The additive norm overestimates the error by about this factor; dividing makes it read true.
+CALIBRATION = 1.0
+
+
+class Defect:
+    """An estimate of the error in the energy norm, for a u that meets bounds and boundary data.
+
+    It is the multilevel norm of the forces that no bound balances, with the volume's defect.
+    """
+
+    def __init__(self, stage: Stage, multigrid: Multigrid) -> None:
+        self._stage, self._multigrid, self._free = stage, multigrid, ~stage.dirichlet
+
+    def follow(self, u: Reals) -> None:
+        """Fit the norm to the contact set of u. The projection does that as it goes."""
+        free = self._free & ~self._stage.bounds.touched(u)
+        self._stage.layout.update_neighbours(free)
+        self._multigrid.truncate(self._stage.level, free)
+
+    def __call__(self, u: Reals, forces: Reals, pressure: float) -> float:
+        """`pressure` is the volume's multiplier. `forces` is used up."""
+        stage, multigrid = self._stage, self._multigrid
+        level, sums = multigrid.levels[stage.level], np.zeros(4)
+        if stage.volume is not None:
+            weights, target = stage.volume
+            forces += pressure * weights
+            sums[1] = weights @ u
+            sums[2] = multigrid.local_dual_square(stage.level, weights * level.free)
+            sums[3] = level.inverse @ weights[: stage.layout.owned] ** 2
+        owned = forces[: stage.layout.owned]
+        _unbalanced(level.matrix.diagonal, self._free, u, *stage.bounds.arrays, owned)
+        sums[0] = multigrid.local_dual_square(stage.level, forces)
+        square, volume, reach, least_reach = stage.layout.total(sums)
+        if stage.volume is not None:
+            square += (volume - stage.volume[1]) ** 2 / max(reach, least_reach)
+        return math.sqrt(abs(square)) / CALIBRATION
+
+
+class Size:
+    """The H1 norm of u, in the units of the least diffusion and the size of the domain."""
+
+    def __init__(self, stage: Stage, softness: Reals, mass: Reals) -> None:
+        self._matrix, self._softness, self._mass = stage.quadratic.matrix, softness, mass
+        self._last = self._greatest = 0.0
+        self._settled = False
+
+    def relative(self, error: float, u: Reals) -> float:
+        """error / |u|. The norm is kept once u is known to a per cent."""
+        if not self._settled:
+            layout = self._matrix.layout
+            parts = layout.total(_squares(*self._matrix.csr, self._softness, self._mass, u))
+            size = math.sqrt(max(parts[0], 0.0) + parts[1])
+            self._greatest = max(self._greatest, size)
+            # If the solution is zero, errors count against where the iteration has been.
+            self._last = max(size, 1e-6 * self._greatest)
+            self._settled = error < 0.02 * size
+        return error / self._last if self._last else (1.0 if error else 0.0)
+
+
+@kernel
+def _unbalanced(
+    diagonal: Reals, free: Flags, u: Reals, lower: Reals, upper: Reals, forces: Reals
+) -> None:
+    """Cut each force down to what it takes to push its node onto the bound in its way."""
+    for i in range(forces.size):
+        force = forces[i] if free[i] else 0.0
+        if lower.size:
+            force = min(force, diagonal[i] * (u[i] - lower[i]))
+        if upper.size:
+            force = max(force, diagonal[i] * (u[i] - upper[i]))
+        forces[i] = force
+
+
+@kernel
+def _squares(
+    starts: Indices, columns: Indices, values: Reals, softness: Reals, mass: Reals, u: Reals
+) -> Reals:
+    slopes = heights = 0.0
+    for i in range(starts.size - 1):
+        total = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            total -= values[k] * (u[columns[k]] - u[i]) ** 2
+        slopes += softness[i] * total / 2
+        heights += mass[i] * u[i] ** 2
+    return np.array([slopes, heights])

@@ -1,0 +1,104 @@
+"""A whole solve: mesh, assembly, iteration and report, each on its clock."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from obstacle.backend import MPI, PETSc, dolfinx
+from obstacle.errors import InputError, NotConvergedError
+from obstacle.mesh.memory import peak_memory_mb
+from obstacle.problem.model import Problem
+from obstacle.solution import Solution
+from obstacle.solver.constants import Constants, estimate_constants
+from obstacle.solver.iteration import Iteration, Plan, Row
+from obstacle.solver.metric import Metric
+from obstacle.solver.report import report
+from obstacle.solver.system import Reuse, System, assemble, domain_of
+
+
+def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
+    """Solve `problem` on the ranks of `comm`: by default those of its own mesh, or all.
+
+    Raises `InputError` for a problem that is wrong or has no solution, and `NotConvergedError`,
+    with the partial result as its `solution`, if the tolerance is not reached.
+    """
+    solution = run(problem, comm)
+    if not solution.converged:
+        notes = "".join(f"; {note}" for note in solution.summary["notes"])
+        raise NotConvergedError(
+            f"not converged after {solution.steps} steps: the residual is {solution.residual:.3g} "
+            f"and the tolerance {problem.tolerance}{notes}",
+            solution,
+        )
+    return solution
+
+
+def run(
+    problem: Problem,
+    comm: MPI.Comm | None = None,
+    *,
+    progress: Callable[[Row], None] | None = None,
+    interrupted: Callable[[], bool] | None = None,
+    reuse: Reuse | None = None,
+) -> Solution:
+    """Solve, and return the result whatever its status.
+
+    `progress` gets the start of each stage and each row of the history. `interrupted` may answer
+    differently on each rank.
+    """
+    comm = communicator(problem, comm)
+    reuse, tell = reuse or Reuse(), progress or (lambda _: None)
+    seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(name: str) -> Iterator[None]:
+        tell({"stage": name})
+        began = time.perf_counter()
+        yield
+        seconds[name] = comm.allreduce(time.perf_counter() - began, MPI.MAX)
+
+    with stage("mesh"):
+        domain = domain_of(problem, comm, reuse)
+    with stage("assemble"):
+        system = assemble(problem, domain, reuse)
+    with stage("solve"):
+        metric, constants = prepare(system, reuse)
+        aided = problem.method != "paper"
+        plan = Plan(problem.method, aided, aided, tell, interrupted or (lambda: False))
+        start = system.conditions.values
+        if aided and reuse.answer is not None and reuse.answer[0] is system.space:
+            start = np.where(system.conditions.dirichlet, start, reuse.answer[1])
+        outcome = Iteration(system, metric, constants, plan).run(start)
+        reuse.answer = (system.space, outcome.u) if outcome.status == "converged" else None
+    with stage("measure"):
+        solution = report(system, metric, outcome)
+    solution.summary["seconds"] = seconds | {"total": sum(seconds.values())}
+    solution.summary["peak_memory_mb"] = peak_memory_mb(comm)
+    PETSc.garbage_cleanup(comm)  # PETSc frees what earlier solves dropped only when all ranks ask
+    return solution
+
+
+def prepare(system: System, reuse: Reuse) -> tuple[Metric, Constants]:
+    problem = system.problem
+    places = [(entry.where, entry.value is None) for entry in problem.boundary]
+    key = places, problem.boundary_mode, problem.energy
+    metric = reuse.get("metric", system.operators, key, lambda: Metric(system))
+    metric.reset()
+    return metric, reuse.get("constants", metric, (), lambda: estimate_constants(system, metric))
+
+
+def communicator(problem: Problem, comm: MPI.Comm | None) -> MPI.Comm:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, not {type(problem).__name__}; obstacle.load reads one from a file"
+        )
+    if not isinstance(problem.mesh, dolfinx.mesh.Mesh):
+        return MPI.COMM_WORLD if comm is None else comm
+    own = problem.mesh.comm
+    if comm is not None and MPI.Comm.Compare(comm, own) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("comm must have the ranks of the problem's own mesh; leave it out")
+    return own
