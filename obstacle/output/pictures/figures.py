@@ -99,8 +99,8 @@ def pressure(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figur
             return figure
         layers = [Layer(rim, INK, width=0.7), Layer(curve, colours, width=4)]
     else:
-        layers = [Layer(surface, colours), Layer(rim, INK, width=0.7)]
-        layers.append(Layer(scenes.free_boundary(surface).mesh, INK, width=0.4))
+        contact = Layer(above(surface, surface["contact"], 0.5), colours)
+        layers = [contact, Layer(rim, INK, width=0.7), scenes.free_boundary(surface)]
     _plan(axes, fields, layers)
     _colour_bar(axes, colours, _PRESSURE)
     return figure
@@ -135,7 +135,8 @@ def _figure(summary: dict[str, Any], width: float, height: float) -> Figure:
 
 def _colour_bar(axes: Axes, colours: Colours, label: str) -> None:
     bar = axes.inset_axes((1.05, 0.0, 0.04, 1.0) if axes.axison else (1.02, 0.15, 0.03, 0.7))
-    axes.figure.colorbar(colours.scale, cax=bar, label=label, extend=colours.extend)
+    axes.figure.colorbar(colours.scale, cax=bar, extend=colours.extend)
+    bar.set_ylabel(label, rotation=90 if label == _PRESSURE else 0, va="center", labelpad=12)
 
 
 def _profile(axes: Axes, fields: Fields) -> None:
@@ -156,7 +157,7 @@ def _profile(axes: Axes, fields: Fields) -> None:
         label = "obstacle" if side == fields.bounds[0] else None
         axes.fill_between(x, bound, edge, color=OBSTACLE, linewidth=0, label=label)
     for side in fields.touched:
-        on = mesh[f"on_{side}"][order] > 0
+        on = mesh[f"on_{side}"][order] > 0.5
         alone = on & ~np.r_[False, on[:-1]] & ~np.r_[on[1:], False]
         label = f"contact with the {side} obstacle" if len(fields.bounds) == 2 else "contact"
         style = {"color": CONTACT[side], "zorder": 4, "clip_on": False}
@@ -198,4 +199,5 @@ def _plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
     # A long, thin domain is stretched, or nothing in it could be seen.
     axes.set_box_aspect(np.clip((top - bottom) / (right - left), 0.25, 4.0))
     axes.set(xlabel=f"${'xyz'[plane[0]]}$", ylabel=f"${'xyz'[plane[1]]}$")
+    axes.locator_params(nbins=5, steps=[1, 2, 5])
     axes.spines[:].set_color("#c9c9c9")

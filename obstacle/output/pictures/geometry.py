@@ -23,18 +23,19 @@ class Fields:
         mesh = pv.UnstructuredGrid({cell_type: grid.cells[:, order].astype(np.int64)}, grid.points)
         for name in ("u", "pressure"):  # a diverged run may hold anything
             mesh.point_data[name] = np.nan_to_num(grid.fields[name], posinf=0.0, neginf=0.0)
-        touching = grid.fields["contact"] > 0.5
-        gaps = {side: np.abs(grid.fields[side] - mesh["u"]) for side in self.bounds}
+        u, touching = np.asarray(mesh["u"]), grid.fields["contact"] > 0.5
+        gaps = {side: np.abs(grid.fields[side] - u) for side in self.bounds}
         for side in self.bounds:
             applies = np.isfinite(grid.fields[side])
             on = touching & applies & (gaps[side] <= np.fmin.reduce(list(gaps.values())))
             touching = touching & ~on
-            mesh.point_data[side] = np.where(applies, grid.fields[side], mesh["u"])
+            mesh.point_data[side] = np.where(applies, grid.fields[side], u)
             mesh.point_data[f"has_{side}"] = applies.astype(float)
-            mesh.point_data[f"on_{side}"] = on.astype(float)
-        mesh.point_data["contact"] = sum((mesh[f"on_{s}"] for s in self.bounds), 0.0 * mesh["u"])
+            mesh.point_data[f"on_{side}"] = _indicator(grid, on, gaps[side] == 0, applies)
+        sets = [mesh[f"on_{side}"] for side in self.bounds]
+        mesh.point_data["contact"] = np.max([np.zeros_like(u), *sets], axis=0)
         self.mesh = mesh if grid.degree == 1 else mesh.triangulate()
-        self.touched = [side for side in self.bounds if mesh[f"on_{side}"].any()]
+        self.touched = [side for side in self.bounds if mesh[f"on_{side}"].max() > 0.5]
         self.box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
 
     @cached_property
@@ -57,7 +58,7 @@ class Fields:
     def cut(self) -> tuple[int, float, pv.PolyData]:
         """The axis, place and slice of a plane along a solid's contact set."""
         points = np.asarray(self.mesh.points)
-        chosen = points[self.mesh["contact"] > 0] if self.touched else points
+        chosen = points[self.mesh["contact"] > 0.5] if self.touched else points
         size = self.box[1] - self.box[0]
         axis = int(np.argmin(np.ptp(chosen, axis=0) / size * [1.2, 1.1, 1.0]))
         along = chosen[:, axis]
@@ -66,7 +67,33 @@ class Fields:
         # Just off a layer of nodes, where the slice would be degenerate.
         origin[axis] = place + 1e-6 * size[axis] * (1 if place <= origin[axis] else -1)
         section = self.mesh.slice("xyz"[axis], origin=origin, generate_triangles=True)
+        section = section.clean(tolerance=1e-5, absolute=False, polys_to_lines=False)
         return axis, place, section.triangulate()
+
+
+def _indicator(grid: Grid, on: NDArray, level: NDArray, applies: NDArray) -> NDArray[np.float64]:
+    """Values over one half at the nodes `on` a bound and under it elsewhere.
+
+    Their level set is smooth, where that of ones and zeros would zigzag from cell to cell.
+    """
+    # Prescribed nodes never count as contact, but a set that reaches them does not end before them.
+    near = grid.cells[on[grid.cells].any(axis=1)]
+    on = on.copy()
+    on[near] |= level[near]
+    # Only the cells round the edge of the set take part.
+    edge = np.zeros(len(on), bool)
+    edge[near[~on[near].all(axis=1)]] = True
+    cells = grid.cells[edge[grid.cells].any(axis=1)]
+    nodes, width, weights = cells.ravel(), cells.shape[1], applies[cells].astype(float)
+    counts = np.maximum(np.bincount(nodes, minlength=len(on)), 1)
+    values, least = on.astype(float), np.ones(len(on))
+    least[near[on[near].all(axis=1)]] = 0.56  # a set thinner than a cell keeps its width
+    for _ in range(4):
+        means = (values[cells] * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+        mean = np.bincount(nodes, np.repeat(means, width), len(on)) / counts
+        moved = np.where(on, np.maximum(mean, least), np.minimum(mean, 0.44))
+        values = np.where(edge & applies, moved, values)
+    return values
 
 
 def above(surface: pv.PolyData, values: NDArray, level: float) -> pv.PolyData:

@@ -19,8 +19,8 @@ from obstacle.output.pictures.scenes import INK, Colours, Layer, Scene
 type Renderer = Callable[[Axes, Scene], None]
 
 _PIXELS = 1800  # twice what a panel shows, which smooths the edges
-_LIGHT = np.array([-0.45, 0.55, 0.7])  # in the camera's frame
-_AMBIENT, _DIFFUSE = 0.5, 0.55
+_LIGHT = np.array([-0.25, 0.55, 0.8])  # in the camera's frame
+_AMBIENT, _DIFFUSE = 0.56, 0.48
 
 
 def opengl(axes: Axes, scene: Scene) -> None:
@@ -99,7 +99,13 @@ def _fill(plotter: pv.Plotter, scene: Scene, pixels_a_point: float) -> None:
             style |= {"lighting": False, "line_width": layer.width * pixels_a_point}
         else:
             mesh.point_data.pop("Normals", None)
-            style |= {"smooth_shading": True, "ambient": _AMBIENT, "diffuse": _DIFFUSE}
+            style |= {
+                "smooth_shading": True,
+                "split_sharp_edges": True,
+                "feature_angle": 60,
+                "ambient": _AMBIENT,
+                "diffuse": _DIFFUSE,
+            }
         plotter.add_mesh(mesh, opacity=layer.opacity, show_scalar_bar=False, **style)
     plotter.camera_position = [4 * towards, (0, 0, 0), up]
     plotter.enable_parallel_projection()
@@ -128,7 +134,7 @@ def _frame(axes: Axes, scene: Scene) -> float:
         along = (ends[1] - ends[0]) / (length := np.linalg.norm(ends[1] - ends[0]))
         out = np.array([along[1], -along[0]])
         out *= np.sign(out @ ends[0]) or 1.0
-        ticks = MaxNLocator(max(2, round(5 * length + 1.5)), steps=[1, 2, 5]).tick_values(low, high)
+        ticks = MaxNLocator(max(2, round(5 * length + 2.5)), steps=[1, 2, 5]).tick_values(low, high)
         for tick in ticks:
             share = (tick - low) / (high - low)
             if -1e-9 <= share <= (0.95 if axis < 2 and ends[1, 1] < ends[0, 1] else 1 + 1e-9):

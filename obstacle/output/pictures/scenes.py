@@ -47,7 +47,7 @@ class Scene:
     box: NDArray[np.float64]
     labels: str = "xyz"
     stretch: float = 1.0
-    eye: NDArray[np.float64] = field(default_factory=lambda: np.array([0.52, -0.72, 0.46]))
+    eye: NDArray[np.float64] = field(default_factory=lambda: np.array([0.48, -0.72, 0.5]))
 
     def placed(self, points: NDArray) -> NDArray[np.float64]:
         """Points as the renderers take them: about the origin, and of size one in any units."""
@@ -76,8 +76,8 @@ def height_colours(fields: Fields) -> Colours:
 def pressure_colours(fields: Fields) -> Colours:
     """A scale that the few nodes on a kink of the obstacle, where force concentrates, overflow."""
     values = fields.mesh["pressure"]
-    acting = np.abs(values[(fields.mesh["contact"] > 0) & (values != 0)])
-    top = min(acting.max(), 1.5 * np.percentile(acting, 95)) if len(acting) else 1.0
+    acting = np.abs(values[(fields.mesh["contact"] > 0.5) & (values != 0)])
+    top = min(acting.max(), 2 * np.percentile(acting, 85)) if len(acting) else 1.0
     pushes, pulls = fields.touched != ["upper"], "upper" in fields.touched
     name = "RdBu_r" if pushes and pulls else "Oranges" if pushes else "Blues_r"
     extend = ("neither", "max", "min", "both")[(values.max() > top) + 2 * (values.min() < -top)]
@@ -105,7 +105,7 @@ def contact_layers(fields: Fields, surface: pv.PolyData) -> list[Layer]:
 
 
 def free_boundary(surface: pv.PolyData) -> Layer:
-    return Layer(level_set(surface, "contact", [0.5]), INK, width=0.7)
+    return Layer(level_set(surface, "contact", [0.5]), INK, width=0.45)
 
 
 def painted(fields: Fields, surface: pv.PolyData) -> list[Layer]:
@@ -166,17 +166,33 @@ def _membrane(fields: Fields) -> Scene:
     box = fields.box.copy()
     box[:, 2] = min(map(np.min, heights)), max(map(np.max, heights))
     stretch = 0.45 * np.ptp(box[:, :2], axis=0).max() / (np.ptp(box[:, 2]) or 1.0)
+    scene = Scene([], box, "xyu", stretch)
+    # An obstacle along the rim lies under the membrane's edge, so look at that from outside.
+    eye = _facing(scene, layers[0].mesh) if fields.on_boundary_only else _downhill(scene, graph)
     membrane = painted(fields, graph)
     if "lower" in shown and fields.tdim == 2 and not fields.on_boundary_only:
         free = membrane[0].mesh
         if free.n_cells:
-            x, y, _ = (np.asarray(free.points) - box.mean(axis=0)).T
-            front = np.minimum(x, -y)
+            x, y, _ = ((np.asarray(free.points) - box.mean(axis=0)) * np.sign(eye)).T
+            front = np.minimum(x, y)
             kept = above(free, -front, 0.0)
             window = Layer(above(free, front, 0.0), membrane[0].colour, opacity=0.22)
             edge = Layer(outline(kept), INK, width=0.5)
             membrane[:1] = [Layer(kept, membrane[0].colour), window, edge]
-    return Scene([*layers, Layer(outline(graph), INK, width=0.7), *membrane], box, "xyu", stretch)
+    layers += [Layer(outline(graph), INK, width=0.7), *membrane]
+    return replace(scene, layers=layers, eye=eye)
+
+
+def _downhill(scene: Scene, graph: pv.PolyData) -> NDArray[np.float64]:
+    """A place for the eye: a membrane that slopes away from it would be seen edge-on."""
+    points = scene.placed(graph.points)
+    slope = np.linalg.lstsq(np.column_stack([points[:, :2], np.ones(len(points))]), points[:, 2])[0]
+    return scene.eye * np.append(np.where(slope[:2] * scene.eye[:2] > 0.04, -1.0, 1.0), 1.0)
+
+
+def _facing(scene: Scene, part: pv.PolyData) -> NDArray[np.float64]:
+    centre = scene.placed(np.array(part.center))
+    return scene.eye * np.append(np.where(centre[:2] * scene.eye[:2] < -0.01, -1.0, 1.0), 2.2)
 
 
 def _solid(fields: Fields) -> Scene:
@@ -190,14 +206,5 @@ def _solid(fields: Fields) -> Scene:
     layers = [*painted(fields, behind), *painted(fields, section)]
     layers += [Layer(outline(skin, True), INK, width=0.5), Layer(outline(section), INK, width=0.7)]
     for bound in [] if fields.on_boundary_only else fields.touched:
-        region = level_set(fields.mesh, f"on_{bound}", [0.5])
-        # The contact set is known to a cell; smoothing takes out steps smaller than that.
-        layers.append(
-            Layer(
-                region.smooth_taubin(30, 0.05, normalize_coordinates=True)
-                if region.n_cells
-                else region,
-                CONTACT[bound],
-            )
-        )
+        layers.append(Layer(level_set(fields.mesh, f"on_{bound}", [0.5]), CONTACT[bound]))
     return replace(scene, layers=layers, eye=eye)
