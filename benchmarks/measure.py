@@ -92,14 +92,14 @@ def interleaved[K: Hashable](clocks: Mapping[K, Clock], runs: int) -> dict[K, fl
     return {name: median(times[name] for times in rounds) for name in clocks}
 
 
-def python(*arguments: object, ranks: int = 1, **variables: str) -> str:
+def python(*arguments: object, ranks: int = 1, variables: Mapping[str, str] = {}) -> str:
     """Run this Python in the checkout, and return what it printed."""
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         beside = shutil.which("mpirun", path=Path(sys.executable).parent)
         command = [beside or "mpirun", "-n", str(ranks), *command]
     # An explicit environment lacks what starting MPI added to this process's own.
-    environment = dict(os.environ) | variables
+    environment = {**os.environ, **variables}
     done = subprocess.run(command, cwd=CHECKOUT, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{' '.join(command)} failed:\n{done.stdout}{done.stderr}")

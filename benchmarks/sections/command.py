@@ -18,7 +18,9 @@ def tables(plan: Plan) -> Iterator[Table]:
 
         def solve(name: str, nodes: int, **variables: str) -> str:
             refine = f"mesh.refine={example(name, nodes).refine}"
-            return python("run.py", "solve", name, "--set", refine, "-o", folder, **variables)
+            return python(
+                "run.py", "solve", name, "--set", refine, "-o", folder, variables=variables
+            )
 
         bare = partial(python, "-m", "benchmarks.bare_dolfinx")
         bare(3)

@@ -21,7 +21,7 @@ def problems() -> dict[str, Problem]:
     signorini = obstacle.load("signorini", {"mesh.cells": [16, 8], "mesh.refine": 5})
     return {
         "3D": Problem(
-            Shape("box", corners=[[-1] * 3, [1] * 3], cells=[4] * 3),
+            _box(4),
             refine=4,
             load=-1,
             lower="0.4 - x^2 - y^2 - z^2",
@@ -50,12 +50,14 @@ def tables(plan: Plan) -> Iterator[Table]:
         "PETSc: vinewtonrsls with grid sequencing, on matrices that plain DOLFINx assembles for the"
         " same mesh. The distances are from PETSc's tightly solved answer.",
     )
-    box = kinds["3D"]
-    mesh = replace(box.mesh, cells=[13] * 3)
-    summary = solve(replace(box, mesh=mesh, refine=plan.size(3, 1))).summary
+    summary = solve(replace(kinds["3D"], mesh=_box(13), refine=plan.size(3, 1))).summary
     row = {key: summary[key] for key in ("unknowns", "steps")}
     row |= {key: summary["seconds"][key] for key in ("mesh", "assemble", "solve", "total")}
     yield Table("A large 3D run", [row])
+
+
+def _box(cells: int) -> Shape:
+    return Shape("box", corners=[[-1] * 3, [1] * 3], cells=[cells] * 3)
 
 
 def _row(problem: Problem, refinements: int, runs: int) -> dict[str, object]:

@@ -6,12 +6,13 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import gmsh
 
 from benchmarks.measure import EXAMPLES, Plan, example, interleaved, solve, solve_clock
 from benchmarks.report import Row, Table, Target
-from obstacle import Problem
+from obstacle.problem import Problem, to_dict
 
 
 def tables(plan: Plan) -> Iterator[Table]:
@@ -32,10 +33,11 @@ def tables(plan: Plan) -> Iterator[Table]:
 
 
 def _rows(refined: Problem, sides: tuple[int, ...], files: list[Path], runs: int) -> Iterator[Row]:
-    meshes = {
+    shape: Any = refined.mesh
+    meshes: dict[str, list[Any]] = {
         "Gmsh file": files,
         # An odd number of cells cannot be halved, so there is no hidden hierarchy to find.
-        "rectangle, refine = 0": [replace(refined.mesh, cells=(n - 1, n - 1)) for n in sides],
+        "rectangle, refine = 0": [replace(shape, cells=(n - 1, n - 1)) for n in sides],
     }
     problems = {"refined": [refined]} | {
         label: [replace(refined, mesh=mesh, refine=0) for mesh in pair]
@@ -72,7 +74,7 @@ def _gmsh_squares(problems: list[Problem], side: int, folder: Path) -> dict[str,
         gmsh.model.occ.synchronize()
         gmsh.model.mesh.generate(2)
         for problem in problems:
-            gmsh.option.setNumber("Mesh.ScalingFactor", problem.mesh.corners[1][0])
+            gmsh.option.setNumber("Mesh.ScalingFactor", to_dict(problem)["mesh"]["corners"][1][0])
             files[problem.name] = folder / f"{problem.name}-{side}.msh"
             gmsh.write(str(files[problem.name]))
     finally:

@@ -1,0 +1,162 @@
+"""`obstacle sweep`: solve a problem for every combination of some values."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from obstacle.cli import common, launch, report
+
+if TYPE_CHECKING:
+    from obstacle.sweeps.plan import Axes, Run
+    from obstacle.sweeps.runner import Sweep
+    from obstacle.sweeps.table import Row
+
+_MOST_FAILURES_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_problem_arguments(parser, default_output="results/NAME-sweep")
+    parser.add_argument(
+        "--vary",
+        metavar="KEY=A,B,C",
+        action="append",
+        required=True,
+        help="a key and its values; an item may be a range, FIRST:LAST[:STEP],"
+        " linspace(FIRST,LAST,COUNT) or geomspace(FIRST,LAST,COUNT); may be repeated",
+    )
+    parser.add_argument(
+        "--ranks-per-run",
+        metavar="N",
+        type=int,
+        help="under mpirun, solve each run on at least N ranks (default: 1)",
+    )
+    parser.epilog = "The same command resumes a sweep that was stopped."
+
+
+def run(args: argparse.Namespace) -> int:
+    from obstacle.problem import parse_override
+    from obstacle.sweeps.values import parse_vary
+
+    vary, overrides = list(map(parse_vary, args.vary)), dict(map(parse_override, args.overrides))
+    folder = args.output or Path("results", f"{Path(args.problem).stem}-sweep")
+    comm = launch.world()
+
+    from obstacle.sweeps.runner import Sweep
+
+    talks = comm.rank == 0 and not args.quiet
+    with (
+        Sweep(args.problem, vary, overrides, folder, comm, args.ranks_per_run) as sweep,
+        common.signal_guard() as interrupted,
+    ):
+        if talks and (kept := sum(each.summary is not None for each in sweep.runs)):
+            _say(f"{kept} of {len(sweep.runs)} runs are already in {sweep.folder}")
+        for each in sweep.runs:
+            if talks and each.reason is not None:
+                _announce(each, len(sweep.runs))
+        watch = partial(_watch, len(sweep.runs), args.quiet, talks, interrupted)
+        rows = sweep.finish(watch, interrupted)
+
+    if talks:
+        _say("\n".join([*_orders(sweep.axes, rows), *_closing(sweep, rows)]))
+    if comm.rank == 0:
+        for line in _warnings(sweep, rows):
+            print(f"obstacle: {line}", file=sys.stderr)
+    statuses = {row["status"] for row in rows}
+    if len(rows) < len(sweep.runs):
+        return common.INTERRUPTED
+    if statuses == {"failed"}:
+        return common.BAD_INPUT
+    return 0 if statuses == {"converged"} else common.NOT_CONVERGED
+
+
+@contextmanager
+def _watch(
+    count: int, quiet: bool, talks: bool, interrupted: Callable[[], bool], run: Run
+) -> Iterator[report.Progress]:
+    """Show the progress of a long run on rank 0, and a line when any run ends."""
+    with report.Progress(talks, interrupted) as progress:
+        yield progress
+    if run.ended and not quiet:
+        _announce(run, count)
+
+
+def _announce(run: Run, count: int) -> None:
+    from obstacle.sweeps.values import label
+
+    outcome = "failed"
+    if (summary := run.summary) is not None:
+        outcome = f"{summary['status'].replace('-', ' ')}, {summary['steps']:,} step(s)"
+        outcome += f", energy {summary['energy']:.10g}, {summary['seconds']['total']:.2f} s"
+    _say(f"run {run.number:{len(str(count))}} of {count}  {label(run.values)}: {outcome}")
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):  # a closed pipe must not end the sweep
+        sys.stdout.write(f"{text}\n")  # in one piece, because other ranks write too
+        sys.stdout.flush()
+
+
+def _orders(axes: Axes, rows: Sequence[Row]) -> list[str]:
+    """The table of errors and orders of convergence, if there are any."""
+    from obstacle.sweeps.plan import refine_key
+    from obstacle.sweeps.table import NORMS
+
+    if not any(row.get("order.h1") is not None for row in rows):
+        return []
+    keys = sorted(axes, key=lambda key: key == refine_key(axes))
+    formats = dict.fromkeys(keys, "") | {"unknowns": ","}
+    for norm in NORMS:
+        formats |= {f"error.{norm}": ".3e", f"order.{norm}": ".2f"}
+
+    def place(row: Row) -> list[Any]:
+        return [axes[key].index(row[key]) for key in keys]
+
+    cells = [list(formats)] + [
+        [
+            "" if row[column] is None else format(row[column], form)
+            for column, form in formats.items()
+        ]
+        for row in sorted(rows, key=place)
+        if row["status"] == "converged"
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["", *("  ".join(map(str.rjust, line, widths)).rstrip() for line in cells), ""]
+
+
+def _closing(sweep: Sweep, rows: Sequence[Row]) -> list[str]:
+    from obstacle.sweeps.overview import COLLECTION, PLOT, TABLE
+
+    counts = Counter(row["status"].replace("-", " ") for row in rows)
+    counts["not run"] = len(sweep.runs) - len(rows)
+    outcome = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
+    names = {"table": TABLE, "plot": PLOT, "ParaView": COLLECTION}
+    paths = {what: sweep.folder / name for what, name in names.items()}
+    written = [report.row(what, str(path)) for what, path in paths.items() if path.exists()]
+    return [f"sweep: {outcome}", *written]
+
+
+def _warnings(sweep: Sweep, rows: Sequence[Row]) -> list[str]:
+    """What must be said even in a quiet sweep. Runs that fail for one reason share a line."""
+    from obstacle.sweeps.values import label
+
+    notes = (note for run in sweep.runs if run.summary for note in run.summary.get("notes", ()))
+    lines = [f"note: {note}" for note in dict.fromkeys(notes)]
+    failures: dict[str, list[Run]] = {}
+    for row in rows:
+        if row["reason"] is not None:
+            failures.setdefault(row["reason"], []).append(sweep.runs[row["run"] - 1])
+    for reason, (first, *more) in list(failures.items())[:_MOST_FAILURES_SHOWN]:
+        also = f" and {len(more):,} more" if more else ""
+        lines.append(f"run {first.number} ({label(first.values)}){also}: {reason}")
+    if len(failures) > _MOST_FAILURES_SHOWN:
+        lines.append("the table gives the reasons for the other failures")
+    if len(rows) < len(sweep.runs):
+        lines.append("interrupted; the same command resumes the sweep")
+    return lines

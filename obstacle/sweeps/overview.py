@@ -1,0 +1,56 @@
+"""The files that gather a sweep's runs: the table, the ParaView collection and the plot."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from obstacle.errors import InputError
+from obstacle.output import files, vtk
+from obstacle.output.folder import is_ours
+from obstacle.sweeps import table
+from obstacle.sweeps.plan import Axes
+from obstacle.sweeps.values import are_numbers
+
+TABLE, COLLECTION, PLOT = Path("sweep.csv"), Path("sweep.pvd"), Path("sweep.png")
+
+
+def check_replaceable(folder: Path) -> None:
+    files.check_writable(folder)
+    with files.writing_to(folder):
+        for name, ours in ((TABLE, table.is_ours), (COLLECTION, is_ours), (PLOT, is_ours)):
+            path = folder / name
+            if os.path.lexists(path) and (path.is_symlink() or not ours(path)):
+                raise InputError(
+                    f"{path} is in the way and no sweep wrote it; move it, or choose another folder"
+                )
+
+
+def write(folder: Path, axes: Axes, rows: Sequence[table.Row], *, plot: bool) -> None:
+    """Bring the files up to date. One that would be empty or out of date is removed."""
+    check_replaceable(folder)
+    converged = [row for row in rows if row["status"] == "converged"]
+    _put(folder / TABLE, table.as_csv(rows) if rows else None)
+    _put(folder / COLLECTION, _collection(axes, converged) if converged else None)
+    if plot and converged:
+        from obstacle.sweeps.figure import png
+
+        _put(folder / PLOT, png(axes, rows))
+    else:
+        _put(folder / PLOT, None)
+
+
+def _collection(axes: Axes, rows: Sequence[table.Row]) -> str:
+    """ParaView's time is the varied number if there is just one, and otherwise the run's."""
+    varied = [key for key, values in axes.items() if len(values) > 1]
+    time = varied[0] if len(varied) == 1 and are_numbers(axes[varied[0]]) else "run"
+    return vtk.pvd_text(sorted((row[time], row["solution_file"]) for row in rows))
+
+
+def _put(path: Path, content: str | bytes | None) -> None:
+    if content is not None:
+        files.write_atomic(path, content)
+        return
+    with files.writing_to(path):
+        path.unlink(missing_ok=True)
