@@ -33,7 +33,7 @@ class Anderson:
     _: KW_ONLY
     growth: float = 2.0
     envelope: float = 1e3
-    regularisation: float = 1e-12
+    regularisation: float = 1e-10
     on_refusal: Callable[[], object] | None = None
 
     def __post_init__(self) -> None:
@@ -81,15 +81,17 @@ class Extrapolator:
         self.on_trial = count > 1 or mixing != 1
         if not self.on_trial:
             return state.following
-        point = self._weights(count) @ self.images[:count]
+        point = self._weights(count, slot) @ self.images[:count]
         return point if state.project is None else state.project(point)
 
-    def _weights(self, count: int) -> Array:
+    def _weights(self, count: int, latest: int) -> Array:
         # The moves shrink by many orders within the memory; scaling to a unit diagonal makes the
-        # regularisation relative to each of them.
+        # regularisation relative to each of them. It spares the latest, so that where all moves
+        # are alike the result is the plain step, not an average that lags behind it.
+        ridge = self.options.regularisation * (np.arange(count) != latest)
         products = self.products[:count, :count]
         scale = 1 / np.sqrt(np.abs(products.diagonal()))
-        scaled = products * scale * scale[:, None] + self.options.regularisation * np.eye(count)
+        scaled = products * scale * scale[:, None] + np.diag(ridge)
         weights = scale * np.linalg.solve(scaled, scale / scale.max())
         return weights / weights.sum()
 

@@ -145,7 +145,9 @@ def _prepare(
 
 def _cause(ops: Evaluator, states: States, state: State) -> str:
     """Take the failed step again, this time looking at what each operator returns."""
-    if all_finite(ops.H, np.where(np.abs(state.point) < 1e100, 0.0, np.nan)):
+    if not all_finite(ops.H, state.point):
+        return "NaN arose at an earlier step, where the residual did not show it"
+    if ops.space.norm(state.point) < 1e100:
         ops.suspects = []
         again = states.send(state.point)
         if ops.suspects:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .state import Result
 
 Array = NDArray[np.float64]
+_FLOAT = np.dtype(np.float64)
 
 
 class ProblemError(ValueError):
@@ -79,7 +80,8 @@ def vector(value: Any, name: str, size: int | None = None) -> Array:
     """`value` as a one-dimensional float64 array, of `size` entries if that is given."""
     if value is None:
         raise ProblemError(f"{name} is None, not an array")
-    array = real(value, name)
+    ready = type(value) is np.ndarray and value.dtype is _FLOAT  # the case at every step
+    array = value if ready else real(value, name)
     if array.ndim != 1 or (size is not None and array.size != size):
         wanted = "one dimension" if size is None else f"shape ({size},)"
         raise ProblemError(f"{name} has shape {array.shape}, but must have {wanted}")

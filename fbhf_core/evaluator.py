@@ -53,7 +53,8 @@ class Evaluator:
         """Count one evaluation of the operator `name`, whose value lies in the given block."""
         self.counts[name] += 1
         array = vector(value, f"the value of {name}", self.sizes[block])
-        self.inspect(name, array, self.space.spaces[block])
+        if self.suspects is not None:
+            self.inspect(name, array, self.space.spaces[block])
         return array
 
     def inspect(self, name: str, array: Array | None, space: Space) -> None:

@@ -81,7 +81,7 @@ class Space:
 
     def inner(self, x: Array, y: Array) -> float:
         """The inner product of two vectors."""
-        return float(self.products(x[None], y)[0])
+        return float(self.total(x[None].dot(self.gram(y)))[0])
 
     def norm(self, x: Array) -> float:
         """The norm of a vector."""
@@ -98,8 +98,8 @@ class ProductSpace(Space):
         self._slices = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
     def split(self, z: Array) -> list[Array]:
-        """Views of the blocks of `z`, along its last axis."""
-        return [z[..., block] for block in self._slices]
+        """Views of the blocks of `z`."""
+        return [z[block] for block in self._slices]
 
     def gram(self, x: Array) -> Array:
         return np.concatenate([s.gram(b) for s, b in zip(self.spaces, self.split(x), strict=True)])
@@ -116,6 +116,9 @@ class ProductSpace(Space):
         for space, block in zip(self.spaces, self._slices, strict=True):
             summed += space.products(rows[:, block], x[block])
         return summed
+
+    def inner(self, x: Array, y: Array) -> float:
+        return sum([s.inner(x[b], y[b]) for s, b in zip(self.spaces, self._slices, strict=True)])
 
 
 def diagonal_weights(space: Space) -> Array | float | None:

@@ -61,7 +61,7 @@ class FBHF:
                 ]
                 following = np.concatenate([y, *v])
 
-                correction = np.zeros_like(z)  # step (B2 z - B2 x), as a vector
+                correction = np.zeros(z.size)  # step (B2 z - B2 x), as a vector
                 dx, *du = ops.space.split(correction)
                 change = difference(self._B2(ops, y), B2x)
                 ops.add_correction(dx, -step, change, [v[i] - u[i] for i in range(len(u))])
