@@ -126,7 +126,8 @@ def _disk(shape: Shape, degree: int) -> MeshData:
 
 def _triangle_disk(rings: int) -> tuple[NDArray[np.complex128], _Cells]:
     """A hexagonal lattice bent into circles: ring k has 6k nodes."""
-    nodes, cells = [np.zeros(1, dtype=np.complex128)], []
+    nodes: list[NDArray[np.inexact]] = [np.zeros(1, dtype=np.complex128)]
+    cells = []
     inner = np.zeros(1, dtype=np.int64)
     for k in range(1, rings + 1):
         j = np.arange(6 * k)

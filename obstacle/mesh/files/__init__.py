@@ -66,7 +66,7 @@ def _read(path: Path) -> RawMesh:
 
 
 def _read_by_content(data: bytes, path: Path) -> RawMesh:
-    """Suffixes such as .msh, .mesh and .xml are shared by several formats, so the content decides."""
+    """Several formats share suffixes such as .msh, .mesh and .xml, so the content decides."""
     head = data[:65536].lstrip()
     if not head:
         raise InputError("it is empty")

@@ -11,7 +11,7 @@ import numpy as np
 
 from obstacle.errors import InputError
 from obstacle.mesh.files import reference
-from obstacle.mesh.files.abaqus_deck import Keyword, read_deck
+from obstacle.mesh.files.abaqus_deck import Keyword, fields, read_deck
 from obstacle.mesh.files.entities import distinct
 from obstacle.mesh.files.raw import Block, Numbering, RawMesh, by_value
 from obstacle.mesh.files.source import Array, Indices, cut_off, numbers
@@ -231,6 +231,8 @@ def _elements(keyword: Keyword) -> tuple[str, Indices]:
     for dim, pattern in _FAMILIES:
         if (found := re.match(pattern, kind)) and (size := int(found[1])) in _CELLS[dim]:
             values = numbers(keyword.body.replace(",", " "), np.int64, f"the {kind} elements")
+            if len(fields(keyword.body.lstrip().partition("\n")[0])) > size + 1:
+                raise InputError(f"its {kind} elements list more than their {size} nodes")
             if len(values) % (size + 1):
                 raise cut_off(f"the {kind} elements")
             return _CELLS[dim][size], values.reshape(-1, size + 1)[:, :21]

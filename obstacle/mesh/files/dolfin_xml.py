@@ -86,7 +86,7 @@ def _marked(cells: Block, marker: Element, where: str) -> tuple[int, Indices, In
         pairs = _table(entries, ["cell_index", "local_entity"], int)
         if np.any((pairs < 0) | (pairs >= (len(cells.nodes), len(table)))):
             raise stale
-        return dim, entities[pairs @ (len(table), 1)], values
+        return dim, entities[pairs[:, 0] * len(table) + pairs[:, 1]], values
     index = _table(entries, ["index"], int)[:, 0]
     if dim == 0:
         return dim, index[:, None], values

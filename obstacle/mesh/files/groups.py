@@ -41,8 +41,16 @@ def find_groups(raw: RawMesh, mesh: MeshData, number: Indices, exterior: Array) 
     for label, nodes in raw.node_sets.items():
         marked = np.zeros(len(mesh.points) + 1, dtype=bool)
         marked[number[nodes]] = True
-        for dim, entities in _spanned(mesh, marked[:-1], exterior):
-            found.setdefault((dim, label), []).append(entities)
+        spanned = [part for part in _spanned(mesh, marked[:-1], exterior) if len(part[1])]
+        for dim, entities in spanned:
+            own = label
+            if dim < spanned[0][0]:  # a group has one dimension
+                own = f"{label[0] or label[1]}:{('points', 'edges')[dim]}", None
+                raw.notes.append(
+                    f"some nodes of the set {_describe(label)} stand apart from the rest, and are "
+                    f"in the group {_describe(own)}: name both"
+                )
+            found.setdefault((dim, own), []).append(entities)
     groups = []
     for (dim, (name, tag)), parts in found.items():
         entities = np.concatenate(parts)

@@ -107,7 +107,8 @@ class Cursor:
 
 def record_starts(values: Indices, length: Callable[[memoryview, int], int], where: str) -> Indices:
     """Where records of varying size begin; `length(values, start)` measures one."""
-    view, starts, position, end = np.ascontiguousarray(values).data, [], 0, len(values)
+    view = memoryview(values.tobytes()).cast("q")  # its items are plain integers, and quick
+    starts, position, end = [], 0, len(values)
     try:
         while position < end:
             starts.append(position)
