@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,6 +38,8 @@ class Table:
         self._points, self._heights = rows[:, :-1], rows[:, -1]
         self.digest = hashlib.sha256(repr(rows.shape).encode() + rows.tobytes()).hexdigest()
         self._low, self._high = self._points.min(axis=0), self._points.max(axis=0)
+        self._axes = [np.unique(column) for column in self._points.T]
+        self._is_grid = math.prod(map(len, self._axes)) == len(rows)
         self._check_extent()
 
     def _distinct(self, rows: NDArray[np.float64], lines: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -55,9 +57,10 @@ class Table:
     def _check_extent(self) -> None:
         extent = self._high - self._low
         if extent.all():
-            scaled = (self._points - self._low) / extent
+            # A grid may have any proportions; triangles need some width.
+            scaled = (self._points - self._low) / (extent if self._is_grid else extent.max())
             spread = np.linalg.svd(scaled - scaled.mean(axis=0), compute_uv=False)
-            if spread[-1] > 1e-10 * spread[0]:
+            if spread[-1] > 1e-8 * spread[0]:
                 return
         if len(extent) == 1:
             raise InputError(f"{self.path}: a table needs at least two different points")
@@ -68,9 +71,8 @@ class Table:
 
     @cached_property
     def _interpolant(self) -> Grid | Scatter:
-        axes = [np.unique(column) for column in self._points.T]
-        if np.prod([len(axis) for axis in axes]) == len(self._heights):
-            return Grid(axes, self._heights, _ROUNDING)
+        if self._is_grid:
+            return Grid(self._axes, self._heights, _ROUNDING)
         return Scatter(self._points, self._heights, _ROUNDING)
 
     def __call__(self, x: ArrayLike) -> NDArray[np.float64]:
@@ -87,10 +89,10 @@ class Table:
                 f"{axis} from {low:.9g} to {high:.9g}"
                 for axis, low, high in zip("xy", self._low, self._high, strict=False)
             )
-            scattered = isinstance(self._interpolant, Scatter)
+            outline = "" if self._is_grid else "the outline of "
             raise InputError(
                 f"the table {self.path} does not cover the mesh: the point "
-                f"{_point(points[:dim, i])} is outside {'the outline of ' * scattered}its points, "
+                f"{_point(points[:dim, i])} is outside {outline}its points, "
                 f"which have {extent}"
             )
         return heights
@@ -100,10 +102,6 @@ class Table:
 
     def __hash__(self) -> int:
         return hash(self.digest)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Matplotlib's triangulations cannot be pickled.
-        return {key: value for key, value in vars(self).items() if key != "_interpolant"}
 
     def __repr__(self) -> str:
         return f"Table({self.source!r})"

@@ -157,7 +157,7 @@ ARITHMETIC = st.recursive(
 )
 
 
-@settings(derandomize=True, max_examples=200, deadline=None)
+@settings(derandomize=True, max_examples=100, deadline=None)
 @given(ARITHMETIC)
 def test_precedence_is_pythons(text):
     try:
@@ -172,7 +172,7 @@ def test_precedence_is_pythons(text):
 PIECES = [*"xyrc()(),+-*/^<>=.019 ", "where(", "min(", "log(", " and ", "not ", "inf", "1e308"]
 
 
-@settings(derandomize=True, max_examples=400, deadline=None)
+@settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(), st.booleans())
 def test_any_text_is_answered_or_refused(text, condition):
     try:

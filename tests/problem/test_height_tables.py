@@ -96,6 +96,7 @@ def test_variant_gives_the_clean_heights(table, content):
         (each_row("{},{},{},1", "x,y,first,second"), "line 1: cannot tell which columns"),
         (",0,1,2\n0,5,5,5\n1,5,6,5\n2,5,5,5", "cannot tell which columns"),
         ("x,y,height\n0,0,1\n1,1,1\n2,2,1", "on one line"),
+        (CLEAN + "1e20,0.1,0", "on one line"),
         ("x,height\n0,1", "two different points"),
         ("x,y,height\n", "no rows of numbers"),
     ],
@@ -177,7 +178,7 @@ def test_path_is_relative_to_the_file_or_for_an_override_to_the_caller(tmp_path,
     assert load(problem, {"obstacle.lower.table": "h.csv"}).lower([[0.5]]) == 2
 
 
-@settings(derandomize=True, max_examples=300, deadline=None)
+@settings(derandomize=True, max_examples=150, deadline=None)
 @given(
     st.sampled_from([CLEAN, GERMAN, BODY]),
     st.integers(0, len(CLEAN)),

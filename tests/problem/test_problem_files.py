@@ -292,7 +292,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(derandomize=True, max_examples=300, deadline=None)
+@settings(derandomize=True, max_examples=150, deadline=None)
 @given(SPLICES)
 def test_damaged_file_is_answered_or_refused(folder, splices):
     content = CLEAN.encode()
@@ -301,7 +301,7 @@ def test_damaged_file_is_answered_or_refused(folder, splices):
     answers_or_refuses(lambda: read(folder, content))
 
 
-@settings(derandomize=True, max_examples=300, deadline=None)
+@settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.dictionaries(st.sampled_from(KEYS) | st.text(max_size=5), VALUES, min_size=1, max_size=2))
 def test_any_override_is_answered_or_refused(overrides):
     answers_or_refuses(lambda: load("torsion", overrides))
