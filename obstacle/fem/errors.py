@@ -13,7 +13,7 @@ from obstacle.mesh.geometry import (
     cell_count,
     chunks,
     coordinate_element,
-    map_points,
+    point_map,
     reference_nodes,
 )
 from obstacle.parallel import together
@@ -37,11 +37,12 @@ def errors(space: Lagrange, u: Reals, exact: Field, at_nodes: Reals) -> dict[str
         geometry = geometry[:, :1]
     evaluate = exact.in_cells(space.domain, points)
     all_cells = np.arange(cell_count(mesh), dtype=np.int32)
+    mapped = point_map(mesh)
     squares = np.zeros(2)
     with together(space.comm):
         for part in chunks(len(all_cells), len(points)):
             error = u[space.V.dofmap.list[part]] @ basis.T - evaluate(all_cells[part])
-            tangents = [map_points(mesh, table, part) for table in geometry]
+            tangents = [mapped(table, part) for table in geometry]
             measure, slope = orthogonalise(tangents, [error @ table for table in derivatives])
             squares += [(measure * values).sum(axis=0) @ weights for values in (error**2, slope)]
     squares = space.layout.total(squares)

@@ -17,7 +17,7 @@ from obstacle.mesh.geometry import (
     chunks,
     coordinate_element,
     lagrange,
-    map_points,
+    point_map,
     reference_nodes,
 )
 
@@ -52,6 +52,7 @@ def integrate(V: Any, part: Group, density: Callable[[Reals], Reals] | None = No
     Without a density, the measure of the part, lumped onto its nodes in positive shares.
     """
     mesh, element, index_map = V.mesh, V.ufl_element(), V.dofmap.index_map
+    mapped = point_map(mesh)
     cell = mesh.topology.cell_name()
     integrals = np.zeros(index_map.size_local + index_map.num_ghosts)
     for local in np.unique(part.entities[:, 1]):
@@ -65,10 +66,10 @@ def integrate(V: Any, part: Group, density: Callable[[Reals], Reals] | None = No
             basis = np.broadcast_to(squares / squares.sum(), basis.shape)
         members = part.entities[part.entities[:, 1] == local, 0]
         for cells in (members[piece] for piece in chunks(len(members), len(points))):
-            tangents = [map_points(mesh, np.tensordot(a, geometry[1:], 1), cells) for a in axes]
+            tangents = [mapped(np.tensordot(a, geometry[1:], 1), cells) for a in axes]
             values = np.ones((len(cells), 1)) * weights * orthogonalise(tangents)[0]
             if density is not None:
-                x = map_points(mesh, geometry[0], cells)
+                x = mapped(geometry[0], cells)
                 values *= density(x.reshape(3, -1)).reshape(values.shape)
             np.add.at(integrals, V.dofmap.list[cells][:, closure], values @ basis)
     return integrals

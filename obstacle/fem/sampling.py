@@ -13,7 +13,7 @@ from obstacle.errors import InputError
 from obstacle.fem.forms import compile_expression
 from obstacle.fem.places import region_cells
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import Reals, cell_count, chunks, coordinate_element, map_points
+from obstacle.mesh.geometry import Reals, cell_count, chunks, coordinate_element, point_map
 from obstacle.parallel import together
 from obstacle.problem.model import Data
 
@@ -63,14 +63,15 @@ class Field:
         table = coordinate_element(mesh).tabulate(0, points)[0, :, :, 0]
         if isinstance(self.data, dict):
             return self._by_region(domain, points)
+        mapped = point_map(mesh)
         if is_ufl(self.data):
             self.check_ufl(mesh)
             expression = compile_expression(mesh.comm, self.data, points)
             return lambda cells: self.checked(
                 expression.eval(mesh, cells).reshape(len(cells), len(points)),
-                lambda: map_points(mesh, table, cells),
+                lambda: mapped(table, cells),
             )
-        return lambda cells: self.at_points(map_points(mesh, table, cells).reshape(3, -1)).reshape(
+        return lambda cells: self.at_points(mapped(table, cells).reshape(3, -1)).reshape(
             len(cells), len(points)
         )
 

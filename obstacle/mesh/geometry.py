@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -52,10 +52,17 @@ def chunks(count: int, points_each: int = 1) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def map_points(mesh: Any, table: Reals, cells: Any) -> Reals:
-    """Apply a table (point, function) of the geometry's basis: (3, cell, point)."""
-    nodes = mesh.geometry.x.take(mesh.geometry.dofmaps[0][cells], axis=0)
-    return np.ascontiguousarray(nodes.transpose(2, 0, 1)) @ table.T
+def point_map(mesh: Any) -> Callable[[Reals, Any], Reals]:
+    """A function that applies a table (point, function) of the geometry's basis in some cells.
+
+    Its result is (3, cell, point).
+    """
+    x, dofmap = mesh.geometry.x, mesh.geometry.dofmaps[0]  # DOLFINx copies the latter each time
+
+    def apply(table: Reals, cells: Any) -> Reals:
+        return np.ascontiguousarray(x.take(dofmap[cells], axis=0).transpose(2, 0, 1)) @ table.T
+
+    return apply
 
 
 def node_coordinates(V: Any) -> Reals:
@@ -67,8 +74,9 @@ def node_coordinates(V: Any) -> Reals:
         source = np.zeros(len(x), np.int32)
         source[dofs] = mesh.geometry.dofmaps[0]
         return np.asarray(mesh.geometry.x.take(source, axis=0))
+    mapped = point_map(mesh)
     for part in chunks(len(dofs), len(table)):
-        x[dofs[part]] = map_points(mesh, table, part).transpose(1, 2, 0)
+        x[dofs[part]] = mapped(table, part).transpose(1, 2, 0)
     return x
 
 

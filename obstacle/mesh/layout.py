@@ -12,7 +12,7 @@ from obstacle.backend import MPI, PETSc
 
 type Numbers = NDArray[np.int64]
 
-_UNITS = {"d": MPI.DOUBLE, "l": MPI.LONG, "?": MPI.UNSIGNED_CHAR}
+_UNITS = {"d": MPI.DOUBLE, "l": MPI.LONG, "q": MPI.LONG, "?": MPI.UNSIGNED_CHAR}
 
 
 @dataclass

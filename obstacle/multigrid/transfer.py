@@ -151,8 +151,8 @@ class Transfer:
             return np.append(places, 0)[found], held[found] == keys
 
         added_rows, added_columns = np.divmod(np.unique(keys[~locate()[1]]), max(size, 1))
-        columns = np.insert(columns, starts[added_rows + 1], added_columns)
-        values = np.insert(values, starts[added_rows + 1], 0.0)
+        ends = starts[added_rows + 1].astype(np.int64)
+        columns, values = np.insert(columns, ends, added_columns), np.insert(values, ends, 0.0)
         starts = np.pad(starts, (0, new.size), mode="edge")
         starts[1:] += np.cumsum(np.bincount(added_rows, minlength=size), dtype=np.uint32)
         sources = sources + np.array(comm.allgather(int(starts[owned])))[senders]
