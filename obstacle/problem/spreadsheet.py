@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 import statistics
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from obstacle.problem.text import UNDECODED, read_text
 from obstacle.problem.values import folded, shown
 
 type Row = tuple[int, list[str]]  # the line and its cells
+type Numbers = tuple[NDArray[np.float64], NDArray[np.int64]]
 
 MAX_MEGABYTES = 100
 _MAX_VALUE = 1e100
@@ -36,13 +38,17 @@ _STYLES = {
 }
 
 
-def read_rows(path: Path) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+def read_rows(path: Path) -> Numbers:
     """Rows of x, y, height or of x, height, and the line on which each stands."""
     # The words of a title or header are only compared with English ones.
     lines = UNDECODED.sub("?", read_text(path, "table", MAX_MEGABYTES)).split("\n")
     try:
         delimiter = _delimiter(lines)
-        header, body = _split(list(_rows(lines, delimiter)))
+        rows = _rows(lines, delimiter)
+        top = list(itertools.islice(rows, 2 * _SAMPLE))
+        if len(top) == 2 * _SAMPLE and (clean := _read_clean(lines, top, delimiter)):
+            return clean
+        header, body = _split([*top, *rows])
         columns = _columns(header, body)
         values = _numbers(body, columns, delimiter)
     except _RowError as error:
@@ -51,6 +57,28 @@ def read_rows(path: Path) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
             f"{path}, line {line}: {reason}" if line else f"{path}: {reason}"
         ) from None
     return values, np.array([line for line, _ in body])
+
+
+def _read_clean(lines: list[str], top: list[Row], delimiter: str) -> Numbers | None:
+    """A long table by NumPy, if below its header there are only full rows of plain numbers."""
+    header, body = _split(top)
+    columns = _columns(header, body)
+    first, cells = body[0]
+    text = "\n".join(lines[first - 1 :]).rstrip()
+    mark = "," if delimiter != "," and "," in text else "."
+    if mark == "," or delimiter == ";":
+        settled = re.search(rf"[{mark}](?![0-9]{{3}}(?![0-9]))", text)
+        if mark in text and (not settled or (mark == "," and "." in text)):
+            return None
+    data = text.replace(mark, ".").split("\n")
+    try:
+        values = np.loadtxt(data, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    full = values.shape == (len(data), len(cells)) and max(columns) < len(cells)
+    if not full or not (np.abs(values[:, columns]) <= _MAX_VALUE).all():
+        return None
+    return values[:, columns], first + np.arange(len(data))
 
 
 class _RowError(Exception):
@@ -94,7 +122,8 @@ def _count_numbers(cells: list[str]) -> int:
 
 def _delimiter(lines: list[str]) -> str:
     """The one that leaves most rows with several numbers. Commas lose ties: they may be decimal."""
-    sample = [line[:1000].replace('"', "") for line in lines if line.strip(' \t;,"|')][:_SAMPLE]
+    filled = (line[:1000].replace('"', "") for line in lines if line.strip(' \t;,"|'))
+    sample = list(itertools.islice(filled, _SAMPLE))
 
     def score(delimiter: str) -> int:
         rows = [line.split(None if delimiter == " " else delimiter) for line in sample]

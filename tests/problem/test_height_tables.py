@@ -106,6 +106,21 @@ def test_refusal(table, content, message):
         table(content)
 
 
+@pytest.mark.parametrize(("delimiter", "mark"), [",.", ";,", ";.", "\t,", " ."])
+def test_long_table(table, delimiter, mark):
+    def spelled(last=""):
+        rows = [f"{i}|{i / 4}" for i in range(1000)]
+        text = "\n".join(["Title", "", "x|height", *rows, last])
+        return text.replace(".", mark).replace("|", delimiter)
+
+    assert table(spelled())([[0, 998.5]]).tolist() == [0, 998.5 / 4]
+    assert table(spelled()) == table(spelled("\n# the end"))
+    with pytest.raises(InputError, match="lines 9 and 1004"):
+        table(spelled("5|0"))
+    with pytest.raises(InputError, match="line 1004: the height 'nan'"):
+        table(spelled("1000|nan"))
+
+
 def test_uneven_grid_in_any_order(table):
     rng = np.random.default_rng(1)
     xs, ys, heights = np.sort(rng.random(7)), np.sort(rng.random(5)), rng.random((7, 5))
