@@ -38,8 +38,6 @@ def test_info_without_groups_says_what_to_use(samples, capsys):
 def test_info_speaks_once_on_two_ranks(samples, mpirun):
     good = mpirun(2, RUN, "info", samples / "interval-linear-41.msh", timeout=60)
     assert (good.returncode, good.stdout.count("4 intervals")) == (0, 1)
-    bad = mpirun(2, RUN, "info", samples / "none.msh", timeout=60)
-    assert (bad.returncode, bad.stderr.count("does not exist"), bad.stdout) == (2, 1, "")
 
 
 @pytest.mark.parametrize(

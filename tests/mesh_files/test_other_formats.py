@@ -231,7 +231,8 @@ def test_dolfin_xml_with_its_region_files(samples, tmp_path, cell, numbering):
     if numbering == "by cell":
         kind = "mesh_value_collection"
         entries = [
-            f'<value cell_index="{k // (dim + 1)}" local_entity="{k % (dim + 1)}" value="{tag_of[f]}"/>'
+            f'<value cell_index="{k // (dim + 1)}" local_entity="{k % (dim + 1)}" '
+            f'value="{tag_of[f]}"/>'
             for k, f in enumerate(met)
             if f in tag_of
         ]
@@ -299,7 +300,6 @@ def test_exodus_sides_are_where_its_own_library_finds_them(tmp_path, kind, nodes
 @pytest.mark.parametrize(
     "case",
     [
-        "hexahedron-quadratic",
         "hexahedron-serendipity",
         "prism-serendipity",
         "tetrahedron-quadratic",

@@ -162,7 +162,7 @@ def read_abaqus(data: bytes, folder: Path) -> RawMesh:
         for block in chosen(np.concatenate(parts)):
             for faces in _faces(block, side, blocks):
                 raw.mark(faces, title)
-    _check_ending(raw, deck[-1])
+    _check_ending(raw, deck[-1], data.endswith((b"\n", b"\r")))
     return raw
 
 
@@ -273,13 +273,14 @@ def _faces(block: Block, side: str, blocks: list[Block]) -> Iterator[Block]:
         raise InputError(f'a surface refers to the side "{side}" of {reference.plural(block.cell)}')
 
 
-def _check_ending(raw: RawMesh, last: Keyword) -> None:
+def _check_ending(raw: RawMesh, last: Keyword, whole_line: bool) -> None:
     """The format has no closing word, so a cut shows only in nodes that no element reaches."""
     used = np.zeros(len(raw.points), dtype=bool)
     for block in raw.blocks:
         used[block.nodes] = True
     suspicious = last.name == "ELEMENT" and not used.all()
-    unfinished = not last.body.endswith("\n") and not last.name.startswith("END")
+    closed = last.name in ("END", "ENDSTEP", "ENDASSEMBLY", "ENDPART")
+    unfinished = not whole_line and not closed
     if suspicious and unfinished:
         raise cut_off("its last *Element")
     if suspicious or unfinished:

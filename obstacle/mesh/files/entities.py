@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from obstacle.mesh.data import MeshData
@@ -11,10 +13,15 @@ from obstacle.mesh.files.source import Indices
 
 def row_keys(rows: Indices) -> Indices:
     """One number for each set of vertices, rising in the lexicographic order of the sets."""
-    rows = np.sort(rows, axis=1)
-    base = int(rows.max(initial=0)) + 1
-    keys, bound = rows[:, 0], base
-    for column in rows.T[1:]:
+    columns = list(rows.T)
+    for a, b in combinations(range(len(columns)), 2):  # NumPy is slow to sort many short rows
+        columns[a], columns[b] = (
+            np.minimum(columns[a], columns[b]),
+            np.maximum(columns[a], columns[b]),
+        )
+    base = int(columns[-1].max(initial=0)) + 1
+    keys, bound = columns[0], base
+    for column in columns[1:]:
         if bound * base >= 2**63:
             keys, bound = np.unique(keys, return_inverse=True)[1], len(keys)
         keys, bound = keys * base + column, bound * base

@@ -20,6 +20,8 @@ def main(script: str, output: str) -> str | None:
     gmsh.logger.start()
     try:
         gmsh.open(script)
+        if gmsh.model.getDimension() < 1:
+            raise ValueError("the script draws no curve, surface or volume")
         # A script that meshes itself may go on to refine or recombine.
         dim = max(
             (dim for dim in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(dim))), default=0
@@ -29,7 +31,7 @@ def main(script: str, output: str) -> str | None:
             gmsh.model.getType(*e) == "Discrete surface" for e in gmsh.model.getEntities(2)
         )
         if dim == 0 or (merged and dim < gmsh.model.getDimension()):
-            dim = max(gmsh.model.getDimension(), 0)
+            dim = gmsh.model.getDimension()
             gmsh.model.mesh.generate(dim)
         for option, value in (
             ("MshFileVersion", 4.1),

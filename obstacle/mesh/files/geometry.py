@@ -56,17 +56,19 @@ def check_cells(mesh: MeshData, facets: Indices) -> None:
         signs.append(np.sign(wedge[:, :, 0].sum(axis=0)))
     dim = reference.dimension(mesh.cell)
     extent = ("length", "area", "volume")[dim - 1]
-    refuse_cells(mesh, np.concatenate(flat), f"degenerate (no {extent})")
-    why = "curved so much that it folds over itself" if mesh.order == 2 else "twisted or not convex"
-    refuse_cells(mesh, np.concatenate(tangled), f"tangled ({why})")
+    _refuse(mesh, np.concatenate(flat), f"degenerate (no {extent})")
+    why = "twisted or not convex"
+    if mesh.order == 2:
+        why = "curved until it folds; mesh it finer, or with Gmsh's Mesh.HighOrderOptimize = 2"
+    _refuse(mesh, np.concatenate(tangled), f"tangled ({why})")
     if dim == mesh.points.shape[1]:
         sides = np.concatenate(signs)[:, None] * _facet_orientations(mesh, corners)
         balance = np.bincount(facets.ravel(), weights=sides.ravel())
         overlap = (np.abs(balance) > 1) | (np.bincount(facets.ravel()) > 2)
-        refuse_cells(mesh, overlap[facets].any(axis=1), "tangled (overlapping a neighbour)")
+        _refuse(mesh, overlap[facets].any(axis=1), "tangled (overlapping a neighbour)")
 
 
-def refuse_cells(mesh: MeshData, bad: Array, fault: str) -> None:
+def _refuse(mesh: MeshData, bad: Array, fault: str) -> None:
     if bad.any():
         corners = mesh.points[mesh.cells[bad.argmax(), reference.vertex_order(mesh.cell)]]
         count = int(bad.sum())

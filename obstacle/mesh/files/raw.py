@@ -124,11 +124,10 @@ class Numbering:
 
     def __call__(self, wanted: Indices) -> Indices:
         count = len(self.labels)
-        if count and self.labels[-1] - self.labels[0] == count - 1:
-            found = wanted - self.labels[0]
-        else:
-            found = np.searchsorted(self.labels, wanted)
-        found = found.clip(0, max(count - 1, 0))
+        gapless = count and wanted.size and self.labels[-1] - self.labels[0] == count - 1
+        if gapless and self.labels[0] <= wanted.min() <= wanted.max() <= self.labels[-1]:
+            return self.order[wanted - self.labels[0]]
+        found = np.searchsorted(self.labels, wanted).clip(0, max(count - 1, 0))
         missing = wanted[self.labels[found] != wanted] if count else wanted.ravel()
         if len(missing):
             raise InputError(f"it refers to {self.what} {missing[0]}, which it does not define")
