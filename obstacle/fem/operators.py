@@ -15,6 +15,8 @@ from obstacle.mesh.geometry import Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.problem.model import Data, Problem
 
+_JUMP = 100.0
+
 
 @dataclass(frozen=True)
 class Operators:
@@ -33,6 +35,11 @@ class Operators:
 def assemble_operators(space: Lagrange, problem: Problem) -> Operators:
     u, v, dx = space.trial, space.test, space.dx
     diffusion = space.sample(Field("diffusion", problem.diffusion, positive=True))
+    if isinstance(diffusion, np.ndarray):
+        # A jump inside a cell is not resolved anyway, and single stiff quadrature points would
+        # act as constraints that no smoother can relax.
+        cut = diffusion.max(axis=1) > _JUMP * diffusion.min(axis=1)
+        diffusion[cut] = np.average(diffusion[cut], axis=1, weights=space.shares, keepdims=True)
     reaction = space.sample(Field("reaction", problem.reaction))
     a = space.coefficient(diffusion)
     forms = {"stiffness": a * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx}

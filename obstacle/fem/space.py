@@ -42,6 +42,7 @@ class Lagrange:
         cell = self.mesh.topology.cell_name()
         curved = self.mesh.geometry.cmaps[0].degree > 1
         self.points, weights = rule(cell, 2 * degree + 2 * curved)
+        self.shares = weights / weights.sum()
         self._quadrature = basix.ufl.quadrature_element(cell, points=self.points, weights=weights)
         custom = {"quadrature_points": self.points, "quadrature_weights": weights}
         self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **custom})

@@ -80,6 +80,17 @@ def node_coordinates(V: Any) -> Reals:
     return x
 
 
+def stretches(mesh: Any) -> Reals:
+    """Length over width, for a sample of this rank's cells; 1 for a regular cell."""
+    count = cell_count(mesh)
+    cells = np.random.default_rng(0).integers(count, size=500) if count > 500 else slice(count)
+    cell = mesh.topology.cell_name()
+    table = tabulate(coordinate_element(mesh), reference_nodes(cell, 1))
+    spokes = point_map(mesh)(table - table.mean(axis=0), cells).transpose(1, 0, 2)
+    axes = np.linalg.svd(spokes, compute_uv=False)
+    return np.asarray(axes[:, 0] / axes[:, mesh.topology.dim - 1])
+
+
 def entity_nodes(V_dofs: NDArray[np.int32], element: Any, dim: int, entities: Any) -> Any:
     """The nodes on the closure of each (cell, local index) entity, a row each."""
     closure = np.array(element.entity_closure_dofs[dim])

@@ -123,11 +123,14 @@ class Layout:
         self.accumulate(x, op)
         self.update(x)
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: Any, op: MPI.Op = MPI.SUM) -> Any:
         """The sum of a number or an array over the ranks."""
         if self.comm.size == 1:
             return values
         self.traffic.reductions += 1
         sums = np.array(values, dtype=np.float64)
-        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        self.comm.Allreduce(MPI.IN_PLACE, sums, op)
         return sums[()]
+
+    def least(self, value: float) -> float:
+        return float(self.total(value, MPI.MIN))

@@ -16,7 +16,7 @@ from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
 from obstacle.multigrid.matrix import Matrix
 
-_STRONG = 0.25  # of the row's largest coupling
+_STRONG = 0.3  # of the row's largest coupling; a stretched quadrilateral's diagonal has 0.25
 _WIDTH = 4  # coarse nodes that a fine one interpolates from
 
 

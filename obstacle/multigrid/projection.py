@@ -15,6 +15,8 @@ from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealT
 from obstacle.multigrid.cycle import Multigrid
 
 PRE, POST = 2, 2
+_BLOCKED = 0.2  # a line search that takes less than this of the correction
+_RETRIES = 3
 _ABSENT = np.empty(0)
 
 
@@ -89,19 +91,42 @@ class Projection:
             layout.update_neighbours(c)
         free &= self._movable
         layout.update_neighbours(free)
-        multigrid.truncate(top, free)
-
-        transfer, d = multigrid.transfers[top], self._direction
-        coarse = multigrid.coarse_correction(top, rhs, c)
-        _clipped_direction(transfer.parents, transfer.weights, free, coarse, x, *bounds, c, d)
-        slope, curvature = layout.total(_line(*matrix.csr, matrix.diagonal, rhs, c, d))
-        if slope > 0.0 and curvature > 0.0:
-            _advance(min(1.0, slope / curvature), d, c)
+        for attempt in range(_RETRIES + 1):
+            multigrid.truncate(top, free)
+            coarse = multigrid.coarse_correction(top, rhs, c)
+            length = self._search(x, rhs, c, free, coarse)
+            if length > _BLOCKED or attempt == _RETRIES:
+                _advance(length, self._direction, c)
+                break
+            free = self._land(x, c, free, coarse, length)
 
         free = np.empty_like(free)
         for _ in range(POST):
             _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, True)
             layout.update_neighbours(c)
+
+    def _search(self, x: Reals, rhs: Reals, c: Reals, free: Flags, coarse: Reals) -> float:
+        """Clip the prolonged correction to the bounds, and find how much of it is best."""
+        level, transfer, d = self._level, self._multigrid.transfers[self._top], self._direction
+        bounds, matrix = self._bounds.arrays, level.matrix
+        clips = _clip(transfer.parents, transfer.weights, free, coarse, x, *bounds, c, d)
+        if not level.layout.total(float(clips)):
+            return 1.0  # a Galerkin correction lowers the energy as it is
+        slope, curvature = level.layout.total(_line(*matrix.csr, matrix.diagonal, rhs, c, d))
+        return min(1.0, max(slope, 0.0) / curvature) if curvature > 0.0 else 0.0
+
+    def _land(self, x: Reals, c: Reals, free: Flags, coarse: Reals, length: float) -> Flags:
+        """Follow the unclipped correction until it meets a bound, and hold the nodes that do.
+
+        A stiff region falls like a rigid body. Clipping would dent it at great cost, and the
+        line search would then stop the whole membrane.
+        """
+        d = self._multigrid.transfers[self._top].prolong(coarse) * free
+        gaps = self._bounds.map(lambda side, _: side - x - c)
+        reach = np.divide(gaps.clip(d), d, out=np.ones_like(d), where=d != 0)
+        first = self._level.layout.least(reach.min(initial=1.0))
+        _advance(first, d, c)
+        return free & (reach > min(max(2 * first, length), 0.9))
 
 
 @kernel
@@ -135,7 +160,7 @@ def _relax(
 
 
 @kernel
-def _clipped_direction(
+def _clip(
     parents: IndexTable,
     weights: RealTable,
     free: Flags,
@@ -145,17 +170,21 @@ def _clipped_direction(
     upper: Reals,
     c: Reals,
     direction: Reals,
-) -> None:
+) -> int:
+    clips = 0
     for i in range(c.size):
         total = 0.0
         if free[i]:
             for m in range(parents.shape[1]):
                 total += weights[i, m] * coarse[parents[i, m]]
+            wanted = total
             if lower.size:
                 total = max(total, lower[i] - x[i] - c[i])
             if upper.size:
                 total = min(total, upper[i] - x[i] - c[i])
+            clips += total != wanted
         direction[i] = total
+    return clips
 
 
 @kernel

@@ -26,7 +26,6 @@ class Constants:
 
     beta: float  # cocoercivity of C1
     delta: float  # Lipschitz constant of C2
-    coercivity: float  # errors can exceed residuals by its inverse
     symmetric: list[Matrix] | None  # the linear part of C1 on each level; None where that is S
     skew: list[Matrix] | None
 
@@ -45,7 +44,7 @@ def estimate_constants(system: System, metric: Metric) -> Constants:
         whole = operators.stiffness if remainder is None else operators.stiffness + remainder
         symmetric = metric.levels_of(metric.weighted(whole))
 
-    beta, delta, coercivity = 1.0, 0.0, 1.0
+    beta, delta = 1.0, 0.0
     if remainder is not None and symmetric is not None and strength > 1e-13:
         level = _level_for(system, metric, strength)
         H = metric.H(level, 1e-3)
@@ -57,15 +56,13 @@ def estimate_constants(system: System, metric: Metric) -> Constants:
         if least < -1e-7:
             raise InputError(_not_monotone(system, metric, least))
         beta = 1 / max(1.0, _MARGIN * most)
-        if not (system.loose or metric.paper):
-            coercivity = min(max(least, 1e-3), 1.0)
     if operators.skew is not None:
         skew = metric.levels_of(operators.skew)
         level = _level_for(system, metric, 0.0)
         N, H = skew[level], metric.H(level, 1e-2)
         square = extreme_eigenvalues(lambda x: -(N @ H.riesz(N @ x)), H, _LANCZOS_STEPS // 2)[1]
         delta = _MARGIN * math.sqrt(max(square, 0.0))
-    return Constants(beta, delta, coercivity, symmetric, skew)
+    return Constants(beta, delta, symmetric, skew)
 
 
 def extreme_eigenvalues(

@@ -15,7 +15,7 @@ from obstacle.multigrid.compiled import Reals
 from obstacle.solver.constants import Constants
 from obstacle.solver.inclusion import Inclusion
 from obstacle.solver.metric import Metric
-from obstacle.solver.residual import Defect, Size
+from obstacle.solver.residual import Amplification, Defect, Size
 from obstacle.solver.stages import Stage, carry_up, coarse_stages, finest_stage
 from obstacle.solver.system import System
 
@@ -80,11 +80,12 @@ class Iteration:
         inclusion = Inclusion(self._system, self._metric, self._constants, stage)
         defect = Defect(stage, self._metric.yardstick)
         size = Size(stage, self._system.operators.softness, self._metric.mass)
+        amplification = Amplification(self._system.operators.stiffness)
         nodes, psi, x = inclusion.nodes, inclusion.psi, outcome.u
 
         def measure(u: Reals, forces: Reals, pressure: float) -> float:
             error = defect(u, forces, pressure)
-            return size.relative(error / self._constants.coercivity, u) if finest else error
+            return size.relative(error * amplification(u, error), u) if finest else error
 
         def residual(state: core.State) -> float:
             # The answer that counts has the boundary data itself on the boundary.

@@ -8,6 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from obstacle.fem.sobolev import H1, NeumannSolve
+from obstacle.mesh.geometry import stretches
+from obstacle.mesh.prolongation import Prolongation
+from obstacle.multigrid.compiled import Flags
 from obstacle.multigrid.cycle import Multigrid
 from obstacle.multigrid.hierarchy import build_transfers
 from obstacle.multigrid.matrix import Matrix
@@ -18,6 +21,8 @@ from obstacle.solver.system import System
 # membrane by its inverse, and rounding in the multiplier grows in proportion to it.
 BOUNDARY_WEIGHT = 1e6
 PAPER_ACCURACY = 1e-6
+_STRETCH, _STRETCHED_SHARE = 6.0, 0.02
+_CONTRAST = 100.0
 
 
 class Metric:
@@ -37,7 +42,7 @@ class Metric:
         self.mass = operators.least_diffusion / space.domain.length**2 * space.weights
 
         stiffness = operators.stiffness
-        self.transfers = build_transfers(stiffness, space.prolongations, self.dirichlet)
+        self.transfers = build_transfers(stiffness, _useful_prolongations(system), self.dirichlet)
         self.penalty = np.zeros(self.nodes.size)
         if not self.strong:
             self.penalty = BOUNDARY_WEIGHT * stiffness.diagonal[self.nodes]
@@ -84,7 +89,22 @@ class Metric:
     def _untruncated(self) -> Multigrid:
         return self._build(self.S, self.pinned, self._fixed)
 
-    def _build(self, matrix: Matrix, pinned, fixed) -> Multigrid:
+    def _build(self, matrix: Matrix, pinned: Flags, fixed: Flags | None) -> Multigrid:
         multigrid = Multigrid(project_down(self.transfers, matrix, ~pinned), self.transfers, fixed)
         multigrid.levels[0].free = ~pinned
         return multigrid
+
+
+def _useful_prolongations(system: System) -> tuple[Prolongation, ...]:
+    """The mesh's own levels are the cheapest, but blind to stretched cells and to jumps in the
+    diffusion that their coarse cells cut across. Algebraic levels follow the matrix."""
+    space, diffusion = system.space, system.problem.diffusion
+    sample = stretches(space.mesh)
+    if space.total(sample > _STRETCH) > _STRETCHED_SHARE * space.layout.total(sample.size):
+        return ()
+    by_region = isinstance(diffusion, dict) and all(
+        isinstance(a, float) for a in diffusion.values()
+    )
+    if not by_region and -space.largest(-system.operators.softness) < 1 / _CONTRAST:
+        return space.prolongations[: space.degree - 1]
+    return space.prolongations

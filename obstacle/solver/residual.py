@@ -8,10 +8,10 @@ import numpy as np
 
 from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel
 from obstacle.multigrid.cycle import Multigrid
+from obstacle.multigrid.matrix import Matrix
 from obstacle.solver.stages import Stage
 
-# The additive norm overestimates the error by about this factor; dividing makes it read true.
-CALIBRATION = 1.0
+_FIRST_CHECKPOINT = 8  # steps; a run that ends sooner has no slow modes
 
 
 class Defect:
@@ -45,7 +45,36 @@ class Defect:
         square, volume, reach, least_reach = stage.layout.total(sums)
         if stage.volume is not None:
             square += (volume - stage.volume[1]) ** 2 / max(reach, least_reach)
-        return math.sqrt(abs(square)) / CALIBRATION
+        return math.sqrt(abs(square))
+
+
+class Amplification:
+    """How many times the error has lately exceeded the defect.
+
+    The two agree where S is close to the equation's own derivative and the cycle converges well.
+    A steep minimal surface, for one, is far softer than S. The distance travelled since an
+    earlier step bounds that step's error from below, and so reveals the factor.
+    """
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, self._calls, self._earlier = matrix, 0, 1.0
+        self._checkpoint: tuple[Reals, float] | None = None
+
+    def __call__(self, u: Reals, defect: float) -> float:
+        self._calls += 1
+        if self._calls < _FIRST_CHECKPOINT:
+            return 1.0
+        if self._checkpoint is None:
+            self._checkpoint = u.copy(), defect
+            return 1.0
+        old, old_defect = self._checkpoint
+        move = u - old
+        distance = math.sqrt(abs(self._matrix.layout.total(move @ (self._matrix @ move))))
+        factor = max(1.0, distance / old_defect) if old_defect else 1.0
+        if defect > 0.2 * old_defect:
+            return max(factor, self._earlier)
+        self._checkpoint, self._earlier = (u.copy(), defect), factor
+        return factor
 
 
 class Size:
