@@ -6,6 +6,7 @@ import gc
 import json
 import sys
 import time
+import traceback
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -83,6 +84,10 @@ def _products(nodes: int, comm: MPI.Comm) -> Clock:
 
 
 if __name__ == "__main__":
-    result = _measure(*map(int, sys.argv[1:]))
+    try:
+        result = _measure(*map(int, sys.argv[1:]))
+    except Exception:
+        traceback.print_exc()
+        MPI.COMM_WORLD.Abort(1)  # the other rank would wait for ever
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,16 +52,21 @@ def run(args: argparse.Namespace) -> int:
 
     talks = comm.rank == 0 and not args.quiet
     with (
-        Sweep(args.problem, vary, overrides, folder, comm, args.ranks_per_run) as sweep,
         common.signal_guard() as interrupted,
+        Sweep(args.problem, vary, overrides, folder, comm, args.ranks_per_run) as sweep,
     ):
-        if talks and (kept := sum(each.summary is not None for each in sweep.runs)):
-            _say(f"{kept} of {len(sweep.runs)} runs are already in {sweep.folder}")
-        for each in sweep.runs:
-            if talks and each.reason is not None:
-                _announce(each, len(sweep.runs))
-        watch = partial(_watch, len(sweep.runs), args.quiet, talks, interrupted)
-        rows = sweep.finish(watch, interrupted)
+
+        def announce(run: Run, count: int) -> None:
+            if not args.quiet:
+                _say(_line(run, count, len(sweep.runs)))
+
+        if talks:
+            if kept := sum(each.summary is not None for each in sweep.runs):
+                _say(f"{kept} of {len(sweep.runs)} runs are already in {sweep.folder}")
+            unreadable = [each for each in sweep.runs if each.reason is not None]
+            for count, each in enumerate(unreadable, kept + 1):
+                announce(each, count)
+        rows = sweep.finish(partial(report.Progress, talks, interrupted), announce, interrupted)
 
     if talks:
         _say("\n".join([*_orders(sweep.axes, rows), *_closing(sweep, rows)]))
@@ -76,25 +81,14 @@ def run(args: argparse.Namespace) -> int:
     return 0 if statuses == {"converged"} else common.NOT_CONVERGED
 
 
-@contextmanager
-def _watch(
-    count: int, quiet: bool, talks: bool, interrupted: Callable[[], bool], run: Run
-) -> Iterator[report.Progress]:
-    """Show the progress of a long run on rank 0, and a line when any run ends."""
-    with report.Progress(talks, interrupted) as progress:
-        yield progress
-    if run.ended and not quiet:
-        _announce(run, count)
-
-
-def _announce(run: Run, count: int) -> None:
+def _line(run: Run, count: int, total: int) -> str:
     from obstacle.sweeps.values import label
 
     outcome = "failed"
     if (summary := run.summary) is not None:
         outcome = f"{summary['status'].replace('-', ' ')}, {summary['steps']:,} step(s)"
         outcome += f", energy {summary['energy']:.10g}, {summary['seconds']['total']:.2f} s"
-    _say(f"run {run.number:{len(str(count))}} of {count}  {label(run.values)}: {outcome}")
+    return f"[{count:{len(str(total))}}/{total}] {label(run.values)}: {outcome}"
 
 
 def _say(text: str) -> None:

@@ -27,6 +27,14 @@ def check_replaceable(folder: Path) -> None:
                 )
 
 
+def drop_drafts(folder: Path) -> None:
+    """Remove the half-written files of a sweep that was killed."""
+    with files.writing_to(folder):
+        for name in (TABLE, COLLECTION, PLOT):
+            for draft in folder.glob(f".{name}.[0-9]*.part"):
+                draft.unlink()
+
+
 def write(folder: Path, axes: Axes, rows: Sequence[table.Row], *, plot: bool) -> None:
     """Bring the files up to date. One that would be empty or out of date is removed."""
     check_replaceable(folder)

@@ -20,8 +20,6 @@ from obstacle.sweeps import overview, plan, store, table
 from obstacle.sweeps.plan import Run
 from obstacle.sweeps.variants import Variants
 
-type Watch = Callable[[Run], AbstractContextManager[Any]]
-
 
 class Sweep:
     """Entering takes over the folder and finds the finished runs; `finish` solves the rest."""
@@ -61,13 +59,14 @@ class Sweep:
 
     def finish(
         self,
-        watch: Watch = lambda run: nullcontext(),
+        watch: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        announce: Callable[[Run, int], None] = lambda run, count: None,
         interrupted: Callable[[], bool] = lambda: False,
     ) -> list[table.Row]:
         """Solve what is left, and return the rows. Once `interrupted`, some may be missing.
 
-        The first rank of a group solves each run inside `watch(run)`, which may give a function
-        for the solver's progress.
+        Each run is solved inside `watch()`, which may give a function for the solver's progress.
+        The first rank of its group then announces it, with the number of runs that have ended.
         """
         comm = self._comm
         waiting = [run for run in plan.solving_order(self.axes, self.runs) if not run.ended]
@@ -81,12 +80,14 @@ class Sweep:
                     break
                 if groups > 1 and not on_root(group, partial(store.claim, self.folder, run, own)):
                     continue
-                with watch(run) if group.rank == 0 else nullcontext() as progress:
+                with watch() as progress:
                     self._solve(run, group, reuse, progress, interrupted)
                 if not run.converged:
                     reuse = solver.Reuse()  # a failed run is no place to start from
-                if group.rank == 0:
+                if group.rank == 0 and run.ended:
                     ended[run.number] = run.summary, run.reason
+                    count = store.tally(self.folder) or len(ended)
+                    announce(run, len(self.runs) - len(waiting) + count)
                 if comm.rank == 0:
                     self._keep_up()
         finally:
@@ -111,6 +112,7 @@ class Sweep:
         overview.check_replaceable(self.folder)
         cleanup.enter_context(store.occupied(self.folder))
         store.resume(self.folder, self.runs, self._variants)
+        overview.drop_drafts(self.folder)
         return [(run.fingerprint, run.folder, run.summary, run.reason) for run in self.runs]
 
     def _solve(

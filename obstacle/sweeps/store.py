@@ -55,6 +55,16 @@ def claim(folder: Path, run: Run, own: bool) -> bool:
     return True
 
 
+def tally(folder: Path) -> int | None:
+    """Count one more run as ended, and return the count of all groups."""
+    with suppress(OSError):
+        (folder / _CLAIMS).mkdir(exist_ok=True)
+        with (folder / _CLAIMS / "ended").open("ab", buffering=0) as file:
+            file.write(b".")
+            return file.tell()
+    return None
+
+
 def stamp(run: Run) -> dict[str, Any]:
     """What a run adds to its summary, under the key "sweep"."""
     return {"values": run.values, "fingerprint": run.fingerprint}

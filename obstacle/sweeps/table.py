@@ -30,7 +30,8 @@ def rows(axes: Axes, runs: Sequence[Run]) -> list[Row]:
     if key := refine_key(axes):
         _add_orders(key, table)
     columns = dict.fromkeys(["run", *axes, "status", "reason", *_FIRST])
-    columns |= dict.fromkeys(column for each in table.values() for column in each)
+    found = dict.fromkeys(column for each in table.values() for column in each)
+    columns |= {c: None for c in found if c.startswith(("contact_", "error.", "order."))} | found
     return [columns | each for each in table.values()]
 
 

@@ -39,7 +39,7 @@ def stop_after(runs, number, folder, environment):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment, **pipes) as job:
         for line in job.stdout:
-            runs -= line.startswith("run ")
+            runs -= line.startswith("[")
             if runs == 0:
                 break
         job.send_signal(number)
@@ -95,6 +95,7 @@ def test_ranks_share_the_runs(shared_sweep):
     folder, first, second = shared_sweep
     assert (first.returncode, second.returncode) == (0, 3), first.stderr + second.stderr
     assert second.stdout.count(": converged") == 4 and second.stderr.count("obstacle: ") == 1
+    assert all(f"[{count}/7]" in second.stdout for count in range(3, 8))
     *rows, bad = read_table(folder)
     assert sorted(row["ranks"] for row in rows) == ["1"] * 5 + ["2"]
     assert bad["status"] == "failed" and "load" in bad["reason"]
