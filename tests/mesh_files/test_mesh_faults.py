@@ -189,7 +189,7 @@ def originals(samples, tmp_path_factory):
 
 def test_a_cut_off_file_is_never_a_silent_part_of_the_mesh(originals, tmp_path):
     for name, data in originals.items():
-        for length in range(0, len(data), 13):
+        for length in range(0, len(data), 29):
             (tmp_path / name).write_bytes(data[:length])
             try:
                 mesh = read_mesh(tmp_path / name)

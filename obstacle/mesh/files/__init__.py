@@ -52,7 +52,7 @@ def read_mesh(path: Path) -> MeshData:
         reason = str(error)
     except OSError as error:
         reason = error.strerror or str(error)
-    raise InputError(f"cannot use the mesh file {path}: {reason}")
+    raise InputError(f"cannot use the mesh file {path}: {' '.join(reason.splitlines())}")
 
 
 def _read(path: Path) -> RawMesh:

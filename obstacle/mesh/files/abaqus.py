@@ -276,8 +276,9 @@ def _faces(block: Block, side: str, blocks: list[Block]) -> Iterator[Block]:
 def _check_ending(raw: RawMesh, last: Keyword, whole_line: bool) -> None:
     """The format has no closing word, so a cut shows only in nodes that no element reaches."""
     used = np.zeros(len(raw.points), dtype=bool)
+    tdim = max((block.dim for block in raw.blocks), default=0)
     for block in raw.blocks:
-        used[block.nodes] = True
+        used[block.nodes] |= block.dim == tdim
     suspicious = last.name == "ELEMENT" and not used.all()
     closed = last.name in ("END", "ENDSTEP", "ENDASSEMBLY", "ENDPART")
     unfinished = not whole_line and not closed
