@@ -29,7 +29,7 @@ from fbhf_core.applications import minimize_constrained
 
 PARTS = ("linear", "steps", "entropy", "overhead")
 # For each part: the default, then --quick.
-SIZES = {"linear": (1000, 200), "steps": (200, 60), "entropy": (100, 20), "overhead": (2000, 2000)}
+SIZES = {"linear": (1000, 200), "steps": (200, 60), "entropy": (200, 20), "overhead": (2000, 2000)}
 DRAWS = {"linear": (1, 1), "steps": (3, 1), "entropy": (1, 1), "overhead": (1, 1)}
 
 
@@ -137,7 +137,7 @@ def entropy(size: int, seed: int, share: float, tolerance: float, scipy: bool) -
             constraints=optimize.NonlinearConstraint(
                 g, -np.inf, 0, jac=lambda x: np.log(x)[None], **curvature
             ),
-            options={"maxiter": 3000, **options},
+            options={"maxiter": 1000, **options},
         )
         return Outcome(found.x, found.nit, found.njev, found.success)
 
@@ -233,8 +233,13 @@ def main() -> None:
     parser.add_argument("--size", type=int, help="N (the paper: 2000; entropy 200 to 3000)")
     parser.add_argument("--draws", type=int, help="random draws (the paper: 1 or 20)")
     parser.add_argument("--repeats", type=int, help="timings of each run; the median counts")
-    parser.add_argument("--shares", type=float, nargs="+", default=[0.2, 0.4, 0.6, 0.8],
-                        help="entropy: the values of -r / N")  # fmt: skip
+    parser.add_argument(
+        "--shares",
+        type=float,
+        nargs="+",
+        default=[0.2, 0.4, 0.6, 0.8],
+        help="entropy: the values of -r / N",
+    )
     parser.add_argument("--tolerance", type=float, default=1e-11, help="entropy: when to stop")
     parser.add_argument("--no-scipy", action="store_true", help="entropy: leave out SciPy")
     given = parser.parse_args()

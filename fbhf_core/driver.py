@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import count
 from typing import Any, TypedDict
 
 import numpy as np
@@ -96,7 +97,7 @@ def solve(
         refusals=anderson.refusals if anderson else 0,
     )
     if raise_on_failure and status == "diverged":
-        raise Diverged(f"step {result.steps}: {_cause(ops, states, state)}", result)
+        raise Diverged(f"step {result.steps}: {_cause(ops, states, state, measure)}", result)
     if raise_on_failure and status == "not-converged":
         raise NotConverged(
             f"not converged in {max_steps} steps: the residual is {result.residual:.3g} and the "
@@ -107,12 +108,15 @@ def solve(
 
 
 class RelativeMove:
-    """|T z - z| / |z|, or NaN once the run has blown up."""
+    """|T z - z| / |z| at every `period`-th step, or NaN once the run has blown up."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, period: int = 1) -> None:
         self.space, self.first, self.reach = space, 0.0, 0.0
+        self.period, self.calls = period, count()
 
     def __call__(self, state: State) -> float:
+        if next(self.calls) % self.period:
+            return math.inf
         move, size = self.space.norm(state.move), self.space.norm(state.point)
         if not self.first:
             self.first, self.reach = move, size
@@ -143,16 +147,16 @@ def _prepare(
     return ops, z
 
 
-def _cause(ops: Evaluator, states: States, state: State) -> str:
+def _cause(ops: Evaluator, states: States, state: State, measure: object) -> str:
     """Take the failed step again, this time looking at what each operator returns."""
     if not all_finite(ops.H, state.point):
-        return "NaN arose at an earlier step, where the residual did not show it"
+        return "an earlier step overflowed or gave NaN, which its residual did not show"
     if ops.space.norm(state.point) < 1e100:
         ops.suspects = []
-        again = states.send(state.point)
+        states.send(state.point)
         if ops.suspects:
             return f"{ops.suspects[0]} gave NaN or infinity"
-        if ops.space.norm(again.move) < ops.space.norm(again.point) / _EXPLOSION**0.25:
+        if not isinstance(measure, RelativeMove):
             return "the residual is NaN, although the iterates are finite"
     return (
         "the iterates grow without bound. The step is too long, a constant (beta, Lipschitz, norm) "

@@ -10,7 +10,7 @@ import numpy as np
 
 from .errors import Array, ProblemError, finite, positive, vector
 from .prox import Proximal
-from .spaces import Space, diagonal_weights
+from .spaces import Space, diagonal_weights, is_distributed
 
 
 class Cocoercive:
@@ -114,12 +114,14 @@ def as_resolvent(operator: Any, space: Space, name: str) -> Resolvent:
     if isinstance(operator, Resolvent):
         return operator
     if isinstance(operator, Proximal):
-        # A Euclidean formula in another metric would converge, to the wrong point.
+        # A Euclidean formula in another metric, or on one rank's part, gives a wrong answer silently.
         weights = diagonal_weights(space)
-        if weights is None or (np.ndim(weights) and not operator.separable):
+        if weights is None or (
+            not operator.separable and (np.ndim(weights) or is_distributed(space))
+        ):
             raise ProblemError(
-                f"{name}: {type(operator).__name__} has no proximal formula in this space's "
-                "inner product; supply a Resolvent, or a prox(x, tau) for that inner product"
+                f"{name}: {type(operator).__name__} has no proximal formula in this space, "
+                "for its metric or its ranks; supply a Resolvent, or a prox(x, tau) for it"
             )
         return _FromProx(operator.prox, space, 1 / weights)
     return _FromProx(as_prox(operator, name), space)

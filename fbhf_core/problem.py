@@ -15,10 +15,10 @@ from .spaces import Space, check_size
 class Dual:
     """A term L* (B [] D)(L x - shift) of the inclusion, where [] is the parallel sum.
 
-    Give `B` or `B_inverse`, as a `Resolvent` or a proximal map (of g or of its conjugate, for a
-    term g(L x - shift)). With neither, the term is the constraint L x = shift. `D_inverse` is
-    cocoercive, and zero if left out. `space` is the space G that L maps into; the dual variable
-    is a vector of it. `B` with `D_inverse` needs an exact `space.riesz`.
+    Give `B` or `B_inverse`, as a `Resolvent` or a proximal map: for a term g(L x - shift), that of
+    g or of its conjugate in G's inner product. With neither, the term is the constraint L x =
+    shift. `D_inverse` is cocoercive, and zero if left out. `space` is the space G that L maps into;
+    the dual variable is a vector of it. `B` with `D_inverse` needs an exact `space.riesz`.
     """
 
     def __init__(

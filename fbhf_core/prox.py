@@ -48,8 +48,8 @@ class Box(Proximal):
         self.lower, self.upper = real(lower, "lower"), real(upper, "upper")
         if self.upper.ndim:
             self._fit(self.upper, self.lower)
-        if not np.all(self.lower <= self.upper):
-            raise ProblemError("the box is empty: lower is above upper, or one of them is NaN")
+        if not np.all((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)):
+            raise ProblemError("the box is empty: it needs lower <= upper with a number between")
 
     def prox(self, x: Array, tau: Any) -> Array:
         self._fit(x, self.lower, self.upper)

@@ -128,6 +128,13 @@ def diagonal_weights(space: Space) -> Array | float | None:
     return 1.0 if space._metric is None else space._metric
 
 
+def is_distributed(space: Space) -> bool:
+    """Whether a vector may be spread over several processes."""
+    if space._comm is not None:
+        return bool(space._comm.size > 1)
+    return type(space).total is not Space.total
+
+
 def check_size(space: Space, size: int, name: str) -> None:
     """Refuse a vector that does not fit the metric which `space` was built from."""
     if space._metric is not None and space._metric.shape[0] != size:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import steps
 from ..driver import Options, solve
-from ..errors import Array, ProblemError, finite, vector
+from ..errors import Array, ProblemError, finite, positive, vector
 from ..evaluator import Evaluator
 from ..norms import map_norm, operator_norm
 from ..operators import LinearMap, Matrix, as_prox
@@ -35,6 +35,7 @@ def minimize_risk(
     bounds: Literal["norms", "paper"] = "norms",
     sigma: float | Sequence[float] | None = None,
     relaxation: float | None = None,
+    weight: float | None = None,
     check_steps: bool = True,
     **options: Unpack[Options],
 ) -> Result:
@@ -47,6 +48,8 @@ def minimize_risk(
     `sigma` is the primal and the dual step, or one number for both, for rows scaled to unit length.
     `bounds` chooses the condition that they are derived from and checked against: the paper's,
     from the lengths of the rows, or the less cautious one from the operators' true norms.
+    The objective is multiplied by `weight`, which moves no minimiser but balances x against the
+    duals; the default makes the run independent of the units of data and targets.
     The result's one dual holds the slope of each sample's loss.
     """
     rows = _Rows(data)
@@ -70,10 +73,12 @@ def minimize_risk(
     relaxation = steps.below(relaxation, 1 / top, "relaxation", "1/M", check_steps)
     pace = relaxation / steps.default(1 / constants(*[steps.default(equal)] * 2)[2])
 
+    w = _balance(rows, b, loss) if weight is None else positive(weight, "weight")
+
     # The sweep minimises the sum of the losses, so f is scaled up; it applies the losses itself.
     prox = as_prox(penalty, "penalty")
-    problem = PrimalDual(A=lambda x, tau: prox(x, samples * tau), duals=Dual(rows))
-    method = _Incremental(rows, _LOSSES.index(loss), b, s0, s1, relaxation, pace)
+    problem = PrimalDual(A=lambda x, tau: prox(x, w * samples * tau), duals=Dual(rows))
+    method = _Incremental(rows, _LOSSES.index(loss), b, w, s0, s1, relaxation, pace)
     return solve(problem, x0, method, **options)
 
 
@@ -88,14 +93,21 @@ class _Rows(LinearMap):
         if isinstance(matrix, np.ndarray):
             lengths = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
             starts = np.arange(self.shape[0] + 1) * self.shape[1]
-            arrays = np.ravel(matrix), np.empty(0, starts.dtype), starts
+            arrays = np.ravel(matrix), np.empty(0, np.int32), starts
         elif hasattr(matrix, "indptr"):
             matrix = matrix.astype(np.float64)  # a copy: SciPy sorts and merges entries in place
             lengths = np.sqrt(np.ravel(matrix.multiply(matrix).sum(axis=1)))
-            arrays = matrix.data, matrix.indices, matrix.indptr
+            # One index type means one compilation.
+            index = np.int32 if self.shape[1] < 2**31 else np.int64
+            arrays = (
+                matrix.data,
+                matrix.indices.astype(index, copy=False),
+                matrix.indptr.astype(np.int64),
+            )
         else:
             raise ProblemError("the sweep reads single rows, so data must be an array or sparse")
-        self.scales = np.where(lengths > 0, lengths, 1.0)
+        self.typical = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
+        self.scales = np.where(lengths > 0, lengths, self.typical)
         self.arrays = (*arrays, self.scales)
 
     def apply(self, x: Array) -> Array:
@@ -112,6 +124,7 @@ class _Incremental:
     rows: _Rows
     loss: int
     targets: Array
+    weight: float
     s0: float
     s1: float
     relaxation: float
@@ -120,14 +133,21 @@ class _Incremental:
     def states(self, ops: Evaluator, z: Array) -> States:
         from .erm_kernels import sweep
 
-        rows, s0 = self.rows, self.s0
+        rows, weight, s0, s1 = self.rows, self.weight, self.s0, self.s1
         while True:
             x, u = ops.space.split(z)
             y = np.ascontiguousarray(ops.backward(x, ops.force([u]), s0))
-            v, du, carried = sweep(rows.arrays, self.loss, self.targets, y, u, s0, self.s1)
+            v, du, carried = sweep(rows.arrays, self.loss, self.targets, weight, y, u, s0, s1)
             ops.counts["B"] += u.size
             move = self.relaxation * np.concatenate([(y - x) / s0 - carried, du])
-            z = yield State(z, y, [v / rows.scales], move=move, pace=self.pace)
+            z = yield State(z, y, [v / (weight * rows.scales)], move=move, pace=self.pace)
+
+
+def _balance(rows: _Rows, targets: Array, loss: str) -> float:
+    """x is of the order of the targets over a row's length, and u of that length times a slope."""
+    spread = float(np.abs(targets).mean()) if loss == "absolute" else 1.0
+    # The factor did best overall in trials on Gaussian data, between 0.1 and 100.
+    return 0.3 * (spread or 1.0) / rows.typical**2
 
 
 def _paper_constants(samples: int) -> _Constants:

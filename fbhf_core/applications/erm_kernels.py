@@ -67,14 +67,17 @@ def conjugate_prox(loss: int, p: float, tau: float, target: float) -> float:
 
 @njit(cache=True)
 def sweep(
-    rows: Rows, loss: int, targets: Array, y: Array, u: Array, s0: float, s1: float
+    rows: Rows, loss: int, targets: Array, weight: float, y: Array, u: Array, s0: float, s1: float
 ) -> tuple[Array, Array, Array]:
-    """One pass: v, the dual move over lambda, and sum a_i (v_i - u_i), carried along the way."""
+    """One pass: v, the dual move over lambda, and sum a_i (v_i - u_i), carried along the way.
+
+    The losses are multiplied by `weight`, so u_i is weight scales[i] times the slope of loss i.
+    """
     v, du, carried = np.empty_like(u), np.empty_like(u), np.zeros_like(y)
     for i in range(u.size):
-        scale, earlier = rows[3][i], s0 * _dot(rows, i, carried)
+        scale, earlier = weight * rows[3][i], s0 * _dot(rows, i, carried)
         p = u[i] + s1 * (_dot(rows, i, y) - earlier)
-        v[i] = scale * conjugate_prox(loss, p / scale, s1 / scale**2, targets[i])
+        v[i] = scale * conjugate_prox(loss, p / scale, s1 * weight / scale**2, targets[i])
         du[i] = (v[i] - u[i]) / s1 + earlier
         _add(rows, i, v[i] - u[i], carried)
     return v, du, carried
