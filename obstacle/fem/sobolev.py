@@ -30,15 +30,16 @@ class NeumannSolve:
         x, residual, direction = np.zeros_like(f), f.copy(), self._cycle(f)
         size = first = total(residual @ direction)
         for _ in range(_MOST_ITERATIONS):
-            if not size > self._accuracy**2 * first:
+            if not abs(size) > self._accuracy**2 * abs(first):
                 break
             image = matrix @ direction
-            length = size / total(direction @ image)
-            x += length * direction
-            residual -= length * image
+            slope, curvature = total(np.array([direction @ residual, direction @ image]))
+            x += slope / curvature * direction
+            residual -= slope / curvature * image
             smoothed = self._cycle(residual)
-            size, before = total(residual @ smoothed), size
-            direction = smoothed + size / before * direction
+            # The flexible form, because the cycle is not quite symmetric.
+            size, overlap = total(np.array([smoothed @ residual, smoothed @ image]))
+            direction = smoothed - overlap / curvature * direction
         return x
 
     def _cycle(self, f: Reals) -> Reals:

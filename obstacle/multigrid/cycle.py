@@ -11,7 +11,9 @@ from obstacle.multigrid.compiled import Flags, Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.multigrid.transfer import Transfer
 
-SWEEPS = 2
+_OMEGA = 1.2
+_SWEEPS = 2  # before and after the coarse correction, on the top level
+_MOST_SWEEPS = 6
 
 
 class Level:
@@ -23,6 +25,9 @@ class Level:
         self.free = self.everywhere
         self.inverse = np.empty(self.layout.owned)
         smoothing.invert_diagonal(matrix.diagonal, self.everywhere, self.inverse)
+        # Ranks sweep at the same time, and over-relaxing is safe only if most nodes are inside one.
+        self.omega = _OMEGA if self.layout.ghosts.size < 0.3 * self.layout.owned else 1.0
+        self.work = self.layout.total(float(matrix.csr[0][-1] + 2 * self.layout.owned))
         self.rhs, self.x = np.zeros(self.layout.size), np.zeros(self.layout.size)
 
 
@@ -64,32 +69,40 @@ class Multigrid:
         smoothing.factorise(*coarsest.csr, coarsest.diagonal, self._factor)
 
     def cycle(self, top: int, rhs: Reals, x: Reals) -> None:
-        """Write to `x` the result of one symmetric V-cycle from zero."""
-        level = self.levels[top]
-        if top == len(self.transfers):
-            smoothing.substitute(self._factor, rhs, x)
-            return
-        x.fill(0.0)
-        for _ in range(SWEEPS):
-            smoothing.relax(*level.matrix.csr, level.inverse, rhs, x, False)
-            level.layout.update_neighbours(x)
-        transfer = self.transfers[top]
-        correction = self.coarse_correction(top, rhs, x)
-        smoothing.prolong(transfer.parents, transfer.weights, level.free, correction, x)
-        for sweep in range(SWEEPS):
-            if sweep:
-                level.layout.update_neighbours(x)
-            smoothing.relax(*level.matrix.csr, level.inverse, rhs, x, True)
+        """Write to `x` the result of one V-cycle from zero."""
+        self._cycle(top, rhs, x, top)
 
     def coarse_correction(self, top: int, rhs: Reals, x: Reals) -> Reals:
         """The cycle's answer, on the level below `top`, to the residual of `x`."""
-        level, below, transfer = self.levels[top], self.levels[top + 1], self.transfers[top]
+        return self._correction(top, rhs, x, top)
+
+    def _cycle(self, k: int, rhs: Reals, x: Reals, top: int) -> None:
+        if k == len(self.transfers):
+            smoothing.substitute(self._factor, rhs, x)
+            return
+        level, transfer = self.levels[k], self.transfers[k]
+        # Truncated basis functions are rough, so cheap levels repay more sweeps.
+        cheapness = round((self.levels[top].work / level.work) ** 0.5)
+        sweeps = _SWEEPS if k == top else min(max(cheapness, 1), _MOST_SWEEPS)
+        x.fill(0.0)
+        for _ in range(sweeps):
+            smoothing.relax(*level.matrix.csr, level.inverse, rhs, x, level.omega)
+            level.layout.update_neighbours(x)
+        correction = self._correction(k, rhs, x, top)
+        smoothing.prolong(transfer.parents, transfer.weights, level.free, correction, x)
+        for sweep in range(sweeps):
+            if sweep:
+                level.layout.update_neighbours(x)
+            smoothing.relax(*level.matrix.csr, level.inverse, rhs, x, level.omega)
+
+    def _correction(self, k: int, rhs: Reals, x: Reals, top: int) -> Reals:
+        level, below, transfer = self.levels[k], self.levels[k + 1], self.transfers[k]
         smoothing.restrict_residual(
             *(*level.matrix.csr, level.matrix.diagonal, level.free, rhs, x),
             *(transfer.parents, transfer.weights, below.rhs),
         )
         below.layout.accumulate(below.rhs)
-        self.cycle(top + 1, below.rhs, below.x)
+        self._cycle(k + 1, below.rhs, below.x, top)
         below.layout.update(below.x)
         return below.x
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from obstacle.mesh.layout import Layout
-from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel
+from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel, row_product
 
 # Entries this far under their row's diagonal are rounding errors of zero, as on a right angle.
 _NEGLIGIBLE = 1e-12
@@ -101,8 +101,5 @@ def _multiply(
 ) -> None:
     owned = starts.size - 1
     for i in range(owned):
-        total = diagonal[i] * x[i]
-        for k in range(starts[i], starts[i + 1]):
-            total += values[k] * x[columns[k]]
-        product[i] = total
+        product[i] = diagonal[i] * x[i] + row_product(starts, columns, values, i, x)
     product[owned:] = 0.0

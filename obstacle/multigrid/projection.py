@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
+from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel, row_product
 from obstacle.multigrid.cycle import Multigrid
 
 PRE, POST = 2, 2
@@ -87,7 +87,7 @@ class Projection:
         layout, matrix, bounds = level.layout, level.matrix, self._bounds.arrays
         free = np.zeros(layout.size, np.bool_)
         for _ in range(PRE):
-            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, False)
+            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, level.omega)
             layout.update_neighbours(c)
         free &= self._movable
         layout.update_neighbours(free)
@@ -102,7 +102,7 @@ class Projection:
 
         free = np.empty_like(free)
         for _ in range(POST):
-            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, True)
+            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, level.omega)
             layout.update_neighbours(c)
 
     def _search(self, x: Reals, rhs: Reals, c: Reals, free: Flags, coarse: Reals) -> float:
@@ -141,16 +141,12 @@ def _relax(
     upper: Reals,
     c: Reals,
     free: Flags,
-    backward: bool,
+    omega: float,
 ) -> None:
     """A projected Gauss-Seidel sweep, which notes the nodes that it leaves off their bounds."""
-    owned = starts.size - 1
-    for count in range(owned):
-        i = np.uint64(owned - 1 - count if backward else count)
-        total = rhs[i]
-        for k in range(starts[i], starts[i + np.uint64(1)]):
-            total -= values[k] * c[columns[k]]
-        total *= inverse[i]
+    for i in range(starts.size - 1):
+        total = rhs[i] - row_product(starts, columns, values, i, c)
+        total = c[i] + omega * (total * inverse[i] - c[i])
         if lower.size and total <= lower[i] - x[i]:
             c[i], free[i] = lower[i] - x[i], False
         elif upper.size and total >= upper[i] - x[i]:
@@ -200,9 +196,7 @@ def _line(
     """The energy's downward slope and its curvature along `direction`."""
     slope = curvature = 0.0
     for i in range(starts.size - 1):
-        total = diagonal[i] * direction[i]
-        for k in range(starts[i], starts[i + 1]):
-            total += values[k] * direction[columns[k]]
+        total = diagonal[i] * direction[i] + row_product(starts, columns, values, i, direction)
         slope += rhs[i] * direction[i] - c[i] * total
         curvature += direction[i] * total
     return np.array([slope, curvature])

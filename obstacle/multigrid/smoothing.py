@@ -5,9 +5,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
+from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel, row_product
 
 
 @kernel
@@ -25,16 +23,12 @@ def relax(
     inverse: Reals,
     rhs: Reals,
     x: Reals,
-    backward: bool,
+    omega: float,
 ) -> None:
-    owned = starts.size - 1
-    for count in range(owned):
-        i = np.uint64(owned - 1 - count if backward else count)
+    for i in range(starts.size - 1):
         if inverse[i] != 0.0:
-            total = rhs[i]
-            for k in range(starts[i], starts[i + np.uint64(1)]):
-                total -= values[k] * x[columns[k]]
-            x[i] = total * inverse[i]
+            total = rhs[i] - row_product(starts, columns, values, i, x)
+            x[i] += omega * (total * inverse[i] - x[i])
 
 
 @kernel
@@ -53,9 +47,7 @@ def restrict_residual(
     coarse[:] = 0.0
     for i in range(starts.size - 1):
         if free[i] and diagonal[i] != 0.0:
-            total = rhs[i] - diagonal[i] * x[i]
-            for k in range(starts[i], starts[i + 1]):
-                total -= values[k] * x[columns[k]]
+            total = rhs[i] - diagonal[i] * x[i] - row_product(starts, columns, values, i, x)
             for m in range(parents.shape[1]):
                 coarse[parents[i, m]] += weights[i, m] * total
 
