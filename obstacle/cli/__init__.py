@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
 import signal
 import sys
 import traceback
@@ -40,7 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         launch.join_job()
         args = _parse(list(sys.argv[1:] if argv is None else argv))
         status: int = import_module(f"obstacle.cli.{args.command}").run(args)
-        sys.stdout.flush()
     except InputError as error:
         if launch.is_root():
             print(f"obstacle: error: {error}", file=sys.stderr)
@@ -49,10 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if launch.is_root():
             print("obstacle: interrupted", file=sys.stderr)
         return launch.abort(INTERRUPTED)
-    except BrokenPipeError:
-        # The reader left, as `head` does. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return launch.abort(FAULT)
     except MemoryError:
         print("obstacle: error: out of memory; use a coarser mesh or more nodes", file=sys.stderr)
         return launch.abort(FAULT)

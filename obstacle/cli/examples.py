@@ -3,6 +3,7 @@
 import argparse
 
 from obstacle.cli.launch import is_root
+from obstacle.cli.report import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,5 +19,5 @@ def run(args: argparse.Namespace) -> int:
     else:
         text = example_text(args.name)
     if is_root():
-        print(text, end="")
+        say(text, end="")
     return 0

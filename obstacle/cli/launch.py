@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,22 +38,31 @@ def world() -> MPI.Comm:
             f"{error.name} is not installed. DOLFINx comes with this package on Linux x86-64 only;"
             " elsewhere install fenics-dolfinx from conda or Spack (see docs/installation.md)."
         ) from error
+    # PETSc takes these over and aborts on them, which would defeat `nohup` and `| head`.
+    for number in (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM):
+        if (handler := signal.getsignal(number)) is not None:
+            signal.signal(number, handler)
     return MPI.COMM_WORLD
 
 
 def join_job() -> None:
     """Start MPI if a launcher started several ranks, and refuse a launcher of another MPI.
 
-    Such a launcher makes separate one-rank jobs, which would all write the same files.
+    Such a launcher makes separate one-rank jobs, which would all write the same files. The
+    wheel's MPICH does not get that far under PMIx, which Open MPI speaks: it aborts.
     """
-    size, _, launcher = _launcher()
-    if size > 1 and world().size == 1:
-        own = Path(sys.executable).with_name("mpirun")
-        advice = str(own) if own.exists() else "the launcher of the MPI that DOLFINx was built with"
-        raise InputError(
-            f"{launcher} started {size} separate one-rank jobs, because it does not belong to the"
-            f" MPI that DOLFINx uses. Use {advice}."
-        )
+    size, rank, launcher = _launcher()
+    doomed = "PMIX_RANK" in os.environ and find_spec("dolfinx_solver") is not None
+    if not doomed and (size == 1 or world().size > 1):
+        return
+    if rank > 0:
+        raise SystemExit(0)  # a failure here could get rank 0 killed before it has spoken
+    own = Path(sys.executable).with_name("mpirun")
+    advice = str(own) if own.exists() else "the launcher of the MPI that DOLFINx was built with"
+    raise InputError(
+        f"{launcher} does not belong to the MPI that DOLFINx uses here, and would start separate"
+        f" one-rank jobs. Use {advice}."
+    )
 
 
 def is_root() -> bool:
@@ -73,7 +84,7 @@ def _launcher() -> tuple[int, int, str]:
     for size, rank, name in _LAUNCHERS:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank]), name
-    return 1, 0, ""
+    return 1, 0, "this launcher"
 
 
 def _running_world() -> MPI.Comm | None:

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from obstacle.cli.launch import is_root
+from obstacle.cli.report import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     if args.show:
         pictures.show(read_results(args.folder))
     else:
-        print(*draw(args.folder), sep="\n")
+        say("\n".join(map(str, draw(args.folder))))
     return 0
 
 

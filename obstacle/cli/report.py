@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,14 @@ _STAGES = {
     "measure": "measuring the solution",
     "write": "writing the results",
 }
+
+
+def say(text: str, end: str = "\n") -> None:
+    """Print at once. If the reader has left, as `head` does, the run goes on in silence."""
+    try:
+        print(text, end=end, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class Progress:
@@ -49,15 +57,14 @@ class Progress:
         started, terminal = time.monotonic(), sys.stdout.isatty()
         rewind, end = ("\r\033[K", "") if terminal else ("", "\n")
         due, told = 1.0 if terminal else 2.0, False
-        with suppress(OSError):  # a closed pipe must not end the solve
-            while not self._done.wait(0.25):
-                elapsed, stopping = time.monotonic() - started, self._interrupted()
-                if elapsed >= due or stopping != told:
-                    state = "stopping; Ctrl-C again gives up" if stopping else self._state()
-                    print(f"{rewind}{elapsed:4.0f} s  {state}", end=end, flush=True)
-                    due = elapsed if terminal else elapsed + min(max(elapsed / 4, 2.0), 60.0)
-                    told = stopping
-            print(rewind, end="", flush=True)
+        while not self._done.wait(0.25):
+            elapsed, stopping = time.monotonic() - started, self._interrupted()
+            if elapsed >= due or stopping != told:
+                state = "stopping; Ctrl-C again gives up" if stopping else self._state()
+                say(f"{rewind}{elapsed:4.0f} s  {state}", end)
+                due = elapsed if terminal else elapsed + min(max(elapsed / 4, 2.0), 60.0)
+                told = stopping
+        say(rewind, end="")
 
     def _state(self) -> str:
         event = self._event

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
 
     if comm.rank == 0:
         if talks:
-            print(report.closing(solution.summary, folder), flush=True)
+            report.say(report.closing(solution.summary, folder))
         for line in report.warnings(solution.summary, folder):
             print(f"obstacle: {line}", file=sys.stderr, flush=True)
         if args.plot and not interrupted():
@@ -44,5 +44,5 @@ def run(args: argparse.Namespace) -> int:
                 print(f"obstacle: the results are written, but: {error}", file=sys.stderr)
             else:
                 if talks:
-                    print(report.row("pictures", ", ".join(map(str, paths))))
+                    report.say(report.row("pictures", ", ".join(map(str, paths))))
     return common.EXIT_STATUS[solution.status]

@@ -87,3 +87,36 @@ def test_only_a_second_ctrl_c_by_hand_gives_up():
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
     assert signal.getsignal(signal.SIGINT) is before
+
+
+def test_nohup_and_a_closed_pipe_do_not_end_a_run(tmp_path, environment):
+    code = """
+import signal, sys
+from obstacle import cli
+from obstacle.cli import report
+report.Progress.__call__ = lambda self, event: signal.raise_signal(signal.SIGHUP)
+sys.exit(cli.main(sys.argv[1:]))
+"""
+    command = ["nohup", sys.executable, "-c", code, "solve", "ball", "-o", tmp_path]
+    with started(command, environment) as job:
+        job.stdout.close()
+        assert job.wait() == 0
+    assert obstacle.read(tmp_path).converged
+
+
+def test_a_kill_while_forms_compile_and_then_a_run_that_compiles_nothing(tmp_path, environment):
+    killer = tmp_path / "cc"
+    killer.write_text("#!/bin/sh\nkill -KILL $PPID\n")
+    killer.chmod(0o755)
+    env = environment | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    command = [sys.executable, RUN, "solve", "ball", "--set=mesh.refine=2", "-o", tmp_path / "out"]
+
+    def run(**more):
+        return subprocess.run(command, env=env | more, capture_output=True, text=True, timeout=600)
+
+    assert run(CC=str(killer)).returncode == -signal.SIGKILL
+    assert run().returncode == 0
+    again = run(CC=str(killer))
+    assert again.returncode == 0
+    assert "data loaded" in again.stdout
+    assert "data saved" not in again.stdout

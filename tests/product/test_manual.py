@@ -59,7 +59,7 @@ def test_python_in_the_readme(tmp_path, monkeypatch):
 def test_the_python_page_on_two_ranks(tmp_path, mpirun):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(CHECKOUT / "docs/python.md", "python")))
-    job = mpirun(2, script, cwd=tmp_path)
+    job = mpirun(2, "-m", "mpi4py", script, cwd=tmp_path)
     assert job.returncode == 0, job.stderr
     assert (tmp_path / "pressure.pdf").read_bytes().startswith(b"%PDF")
 

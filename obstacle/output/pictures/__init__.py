@@ -74,13 +74,17 @@ def _render(
 
 def _child(results: layout.Results, mode: str, *paths: Path) -> str | None:
     """Run this package's `__main__`; returns why it failed, or None."""
-    done = subprocess.run(
-        [sys.executable, "-P", "-m", __name__, mode, *paths],
-        input=pickle.dumps(results),
-        capture_output=True,
-        # The child must find this very package, also when it is not installed.
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-    )
+    # A file, not a pipe: if the child died early, PETSc would abort this process on SIGPIPE.
+    with files.writing_to(Path(tempfile.gettempdir())), tempfile.TemporaryFile() as source:
+        pickle.dump(results, source)
+        source.seek(0)
+        done = subprocess.run(
+            [sys.executable, "-P", "-m", __name__, mode, *paths],
+            stdin=source,
+            capture_output=True,
+            # The child must find this very package, also when it is not installed.
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        )
     if done.returncode == 0:
         return None
     lines = done.stderr.decode(errors="replace").strip().splitlines()

@@ -134,7 +134,9 @@ def _figure(summary: dict[str, Any], width: float, height: float) -> Figure:
 
 
 def _colour_bar(axes: Axes, colours: Colours, label: str) -> None:
-    bar = axes.inset_axes((1.05, 0.0, 0.04, 1.0) if axes.axison else (1.02, 0.15, 0.03, 0.7))
+    unit = 0.04 * max(axes.get_box_aspect() or 1.0, 1.0)  # as wide beside a narrow domain
+    height = 1.0 if axes.axison else 0.7
+    bar = axes.inset_axes((1 + 1.2 * unit, (1 - height) / 2, unit, height))
     axes.figure.colorbar(colours.scale, cax=bar, extend=colours.extend)
     bar.set_ylabel(label, rotation=90 if label == _PRESSURE else 0, va="center", labelpad=12)
 

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from obstacle.output.vtk import CELL_TYPES, Grid
 
+# A gap this small, against the range of u, is within the solver's usual tolerance.
+_UNSEEN = 1e-7
+
 
 class Fields:
     """A result on straight cells, with arrays like `has_lower` and `on_lower` for each bound."""
@@ -29,11 +32,17 @@ class Fields:
             applies = np.isfinite(grid.fields[side])
             on = touching & applies & (gaps[side] <= np.fmin.reduce(list(gaps.values())))
             touching = touching & ~on
+            level = gaps[side] <= _UNSEEN * np.ptp(u)
             mesh.point_data[side] = np.where(applies, grid.fields[side], u)
             mesh.point_data[f"has_{side}"] = applies.astype(float)
-            mesh.point_data[f"on_{side}"] = _indicator(grid, on, gaps[side] == 0, applies)
+            mesh.point_data[f"on_{side}"] = _indicator(grid, on, level, applies)
         sets = [mesh[f"on_{side}"] for side in self.bounds]
         mesh.point_data["contact"] = np.max([np.zeros_like(u), *sets], axis=0)
+        # Nodes that only the picture counts as contact have no pressure of their own.
+        carrying = grid.fields["contact"] > 0.5
+        added = (mesh["contact"] > 0.5) & ~carrying
+        around = _averaged(mesh["pressure"], grid.cells[added[grid.cells].any(axis=1)], carrying)
+        mesh.point_data["pressure"] = np.where(added, around, mesh["pressure"])
         self.mesh = mesh if grid.degree == 1 else mesh.triangulate()
         self.touched = [side for side in self.bounds if mesh[f"on_{side}"].max() > 0.5]
         self.box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
@@ -76,24 +85,34 @@ def _indicator(grid: Grid, on: NDArray, level: NDArray, applies: NDArray) -> NDA
 
     Their level set is smooth, where that of ones and zeros would zigzag from cell to cell.
     """
-    # Prescribed nodes never count as contact, but a set that reaches them does not end before them.
-    near = grid.cells[on[grid.cells].any(axis=1)]
-    on = on.copy()
+    cells = grid.cells
+    # A set goes on to prescribed nodes, and over cells that lie on the bound without pressure;
+    # but a single such cell is only a corner, all of whose nodes are prescribed.
+    lying = np.bincount(cells[level[cells].all(axis=1)].ravel(), minlength=len(on)) > 1
+    on = on | lying
+    near = cells[on[cells].any(axis=1)]
     on[near] |= level[near]
-    # Only the cells round the edge of the set take part.
-    edge = np.zeros(len(on), bool)
-    edge[near[~on[near].all(axis=1)]] = True
-    cells = grid.cells[edge[grid.cells].any(axis=1)]
-    nodes, width, weights = cells.ravel(), cells.shape[1], applies[cells].astype(float)
-    counts = np.maximum(np.bincount(nodes, minlength=len(on)), 1)
-    values, least = on.astype(float), np.ones(len(on))
-    least[near[on[near].all(axis=1)]] = 0.56  # a set thinner than a cell keeps its width
+    if grid.degree == 2:  # vertices carry next to no force, and hover among edges that touch
+        on |= applies & (_averaged(on, cells, applies) > 0.49)
+    count = on[cells].sum(axis=1)
+    edge, least = np.zeros(len(on), bool), np.ones(len(on))
+    edge[cells[(count > 0) & (count < cells.shape[1])]] = True
+    least[cells[count == cells.shape[1]]] = 0.56  # a set thinner than a cell keeps its width
+    values, band = on.astype(float), cells[edge[cells].any(axis=1)]
     for _ in range(4):
-        means = (values[cells] * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
-        mean = np.bincount(nodes, np.repeat(means, width), len(on)) / counts
+        mean = _averaged(values, band, applies)
         moved = np.where(on, np.maximum(mean, least), np.minimum(mean, 0.44))
         values = np.where(edge & applies, moved, values)
     return values
+
+
+def _averaged(values: NDArray, cells: NDArray, counted: NDArray) -> NDArray[np.float64]:
+    """At each node, the mean over the `counted` nodes of the cells round it."""
+    total, count = (
+        np.bincount(cells.ravel(), np.repeat(part[cells].sum(axis=1), cells.shape[1]), len(values))
+        for part in (values * counted, counted)
+    )
+    return total / np.maximum(count, 1)
 
 
 def above(surface: pv.PolyData, values: NDArray, level: float) -> pv.PolyData:

@@ -19,7 +19,6 @@ from obstacle.output.pictures.scenes import INK, Colours, Layer, Scene
 type Renderer = Callable[[Axes, Scene], None]
 
 _PIXELS = 1800  # twice what a panel shows, which smooths the edges
-_LIGHT = np.array([-0.25, 0.55, 0.8])  # in the camera's frame
 _AMBIENT, _DIFFUSE = 0.56, 0.48
 
 
@@ -61,7 +60,7 @@ def plain(axes: Axes, scene: Scene) -> None:
         if not len(segments):
             normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
             normal /= np.copysign(np.linalg.norm(normal, axis=1) + 1e-300, normal[:, 2])[:, None]
-            light = _AMBIENT + _DIFFUSE * np.maximum(normal @ _LIGHT, 0.0)
+            light = _AMBIENT + _DIFFUSE * np.maximum(normal @ scene.light(), 0.0)
             colour[:, :3] = np.minimum(colour[:, :3] * light[:, None], 1.0)
         colour[:, 3] = layer.opacity
         shapes.append(corners[:, :, :2])
@@ -80,7 +79,7 @@ def plain(axes: Axes, scene: Scene) -> None:
 def _placed(scene: Scene) -> Iterator[tuple[Layer, pv.PolyData]]:
     for layer in scene.layers:
         if layer.mesh.n_cells:
-            mesh = layer.mesh.triangulate(pass_lines=True)
+            mesh = layer.mesh.triangulate(pass_lines=True).copy()
             mesh.points = scene.placed(mesh.points)
             yield layer, mesh
 
@@ -88,7 +87,7 @@ def _placed(scene: Scene) -> Iterator[tuple[Layer, pv.PolyData]]:
 def _fill(plotter: pv.Plotter, scene: Scene, pixels_a_point: float) -> None:
     _, up, towards = scene.camera()
     plotter.set_background("white")
-    plotter.add_light(pv.Light(position=_LIGHT, light_type="camera light"))
+    plotter.add_light(pv.Light(position=scene.light(), light_type="camera light"))
     for layer, mesh in _placed(scene):
         style: dict[str, object] = {"color": layer.colour}
         if isinstance(layer.colour, Colours):
@@ -137,8 +136,10 @@ def _frame(axes: Axes, scene: Scene) -> float:
         ticks = MaxNLocator(max(2, round(5 * length + 2.5)), steps=[1, 2, 5]).tick_values(low, high)
         for tick in ticks:
             share = (tick - low) / (high - low)
-            if -1e-9 <= share <= (0.95 if axis < 2 and ends[1, 1] < ends[0, 1] else 1 + 1e-9):
-                at = ends[0] + share * length * along
+            at = ends[0] + share * length * along
+            # Where the two level axes meet, their labels would run into each other.
+            crowded = axis == 0 and np.linalg.norm(at - ends[ends[:, 1].argmin()]) < 0.05
+            if -1e-9 <= share <= 1 + 1e-9 and not (crowded and np.ptp(scene.box[:, 1])):
                 axes.plot(*np.array([at, at + 0.012 * out]).T, color=INK, linewidth=0.6)
                 text = f"{tick:g}".replace("-", "−")
                 side = "right" if out[0] < -0.7 else "left" if out[0] > 0.7 else "center"

@@ -62,6 +62,10 @@ class Scene:
         right /= np.linalg.norm(right)
         return np.array([right, np.cross(towards, right), towards])
 
+    def light(self) -> NDArray[np.float64]:
+        """Where the light is, in the camera's frame: beyond the eye, whether over or under."""
+        return np.array([-0.25, np.copysign(0.55, self.eye[2]), 0.8])
+
     def from_behind(self) -> Scene:
         return replace(self, eye=-self.eye)
 
@@ -141,12 +145,9 @@ def _membrane(fields: Fields) -> Scene:
     """The graph of u over its obstacles, with a quarter cut away to show the lower one."""
     skin, u = fields.skin, fields.skin["u"]
     shown = fields.touched or fields.bounds
-    reach = np.ptp(u) or max((np.abs(skin[s] - u).max() for s in shown), default=0.0) or 1.0
-    # An obstacle is cut off where it is far from the membrane, unless it is far everywhere.
+    reach = np.ptp(u) or 4 * max((np.abs(skin[s] - u).max() for s in shown), default=0.0) or 1.0
+    # An obstacle is cut off where it is far from the membrane.
     floor, ceiling = u.min() - 0.3 * reach, u.max() + 0.3 * reach
-    if shown and not fields.touched:
-        floor = min(floor, *(skin[side].max() - 0.3 * reach for side in shown))
-        ceiling = max(ceiling, *(skin[side].min() + 0.3 * reach for side in shown))
 
     graph, layers, heights = lifted(skin, u), [], [u]
     for side in shown:
@@ -165,14 +166,14 @@ def _membrane(fields: Fields) -> Scene:
 
     box = fields.box.copy()
     box[:, 2] = min(map(np.min, heights)), max(map(np.max, heights))
-    stretch = 0.45 * np.ptp(box[:, :2], axis=0).max() / (np.ptp(box[:, 2]) or 1.0)
+    stretch = 0.45 * np.ptp(box[:, :2], axis=0).sum() / fields.tdim / (np.ptp(box[:, 2]) or 1.0)
     scene = Scene([], box, "xyu", stretch)
     # An obstacle along the rim lies under the membrane's edge, so look at that from outside.
     eye = _facing(scene, layers[0].mesh) if fields.on_boundary_only else _downhill(scene, graph)
     membrane = painted(fields, graph)
     if "lower" in shown and fields.tdim == 2 and not fields.on_boundary_only:
         free = membrane[0].mesh
-        if free.n_cells:
+        if free.n_cells and np.ptp(heights[1]) > 0:
             x, y, _ = ((np.asarray(free.points) - box.mean(axis=0)) * np.sign(eye)).T
             front = np.minimum(x, y)
             kept = above(free, -front, 0.0)
@@ -206,5 +207,10 @@ def _solid(fields: Fields) -> Scene:
     layers = [*painted(fields, behind), *painted(fields, section)]
     layers += [Layer(outline(skin, True), INK, width=0.5), Layer(outline(section), INK, width=0.7)]
     for bound in [] if fields.on_boundary_only else fields.touched:
-        layers.append(Layer(level_set(fields.mesh, f"on_{bound}", [0.5]), CONTACT[bound]))
+        region = level_set(fields.mesh, f"on_{bound}", [0.5])
+        if region.n_cells:  # shading shows bumps far smaller than a cell
+            region = region.smooth_taubin(
+                pass_band=0.02, boundary_smoothing=False, normalize_coordinates=True
+            )
+        layers.append(Layer(region, CONTACT[bound]))
     return replace(scene, layers=layers, eye=eye)
