@@ -43,6 +43,7 @@ def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Funct
         order = whole.degree if whole.curved is None else 2
         described = (whole.cell, whole.degree, order, whole.gdim, list(whole.fields))
     cell, degree, order, gdim, names = comm.bcast(described)
+    cells: NDArray[np.integer]
     if whole is None:
         points, cells = np.empty((0, 3)), np.empty((0, len(reference_nodes(cell, order))), np.int64)
     else:
@@ -59,7 +60,7 @@ def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Funct
     places = comm.gather(place) or []
     functions = {}
     for name in names:
-        shares = whole and [whole.fields[name][whole.cells.ravel()[p]] for p in places]
+        shares = [whole.fields[name][whole.cells.ravel()[p]] for p in places] if whole else None
         functions[name] = dolfinx.fem.Function(V, name=name)
         functions[name].x.array[:] = comm.scatter(shares)
     return functions

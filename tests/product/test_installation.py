@@ -34,7 +34,7 @@ def test_the_wheel_holds_every_module_and_example(tmp_path):
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == wanted
         wheel.extractall(tmp_path / "site")
 
-    code = "from obstacle.cli import main; import obstacle; print(obstacle.__file__); main(['examples'])"
+    code = "from obstacle import cli; print(cli.__file__); cli.main(['examples'])"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path / "site", capture_output=True, text=True
     )

@@ -88,7 +88,7 @@ def pressure(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figur
     if fields.tdim == 1 or fields.on_boundary_only:
         curve = surface
         if fields.on_boundary_only:
-            curve = above(rim, sum(rim[f"has_{side}"] for side in fields.bounds), 0.999)
+            curve = above(rim, fields.bounded(rim), 0.999)
         extents = np.ptp(curve.points, axis=0) if curve.n_cells else np.ones(3)
         if np.count_nonzero(extents > 1e-2 * extents.max()) == 1:  # a straight piece: a line plot
             along = np.asarray(curve.points)[:, extents.argmax()]

@@ -57,11 +57,15 @@ class Fields:
         """Whether the bounds apply on a boundary part alone, as in Signorini's problem."""
         if not self.bounds or self.tdim == 1:
             return False
-        applies = sum(self.mesh[f"has_{side}"] for side in self.bounds) > 0
+        applies = self.bounded(self.mesh) > 0
         if applies.all():
             return False
         rim = self.skin if self.tdim == 3 else outline(self.skin)
-        return bool(applies.sum() <= (sum(rim[f"has_{side}"] for side in self.bounds) > 0).sum())
+        return bool(applies.sum() <= np.count_nonzero(self.bounded(rim)))
+
+    def bounded(self, part: pv.DataSet) -> NDArray[np.float64]:
+        """1 at the nodes of `part` where a bound applies."""
+        return np.max([part[f"has_{side}"] for side in self.bounds], axis=0)
 
     @cached_property
     def cut(self) -> tuple[int, float, pv.PolyData]:

@@ -118,9 +118,9 @@ def painted(fields: Fields, surface: pv.PolyData) -> list[Layer]:
         return []
     if fields.on_boundary_only and fields.tdim == 2:
         rim = outline(surface)
-        held = [Layer(above(rim, rim[f"has_{s}"], 0.99), OBSTACLE, width=3) for s in fields.bounds]
+        held = Layer(above(rim, fields.bounded(rim), 0.99), OBSTACLE, width=3)
         membrane = Layer(surface, height_colours(fields))
-        return [membrane, isolines(fields, surface), *held, *contact_layers(fields, rim)]
+        return [membrane, isolines(fields, surface), held, *contact_layers(fields, rim)]
     free = Layer(above(surface, -surface["contact"], -0.5), height_colours(fields), width=2)
     lines = [] if surface.n_lines else [isolines(fields, surface)]
     return [free, *lines, *contact_layers(fields, surface)]
