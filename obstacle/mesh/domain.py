@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from obstacle.backend import dolfinx
 from obstacle.mesh.data import Group
-from obstacle.mesh.geometry import lagrange_space
+from obstacle.mesh.geometry import cell_count, lagrange_space
+from obstacle.mesh.layout import Layout
 from obstacle.mesh.prolongation import Prolongation
 
 
@@ -38,10 +38,21 @@ class Domain:
     @classmethod
     def around(cls, mesh: Any, groups: tuple[Group, ...], notes: tuple[str, ...] = ()) -> Domain:
         tdim = mesh.topology.dim
-        mesh.topology.create_connectivity(tdim - 1, tdim)
-        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        exterior = Group(tdim - 1, cell_entities(mesh, tdim - 1, facets))
+        exterior = Group(tdim - 1, cell_entities(mesh, tdim - 1, _exterior_facets(mesh)))
         return cls(lagrange_space(mesh, 1), exterior, groups, notes=notes)
+
+
+def _exterior_facets(mesh: Any) -> NDArray[np.int32]:
+    """The owned facets that one cell has. DOLFINx's list can miscount where a surface branches."""
+    topology, tdim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(tdim, tdim - 1)
+    layout, facets = (
+        Layout.of(mesh.comm, topology.index_map(tdim - 1)),
+        topology.connectivity(tdim, tdim - 1),
+    )
+    cells = np.bincount(facets.array[: facets.offsets[cell_count(mesh)]], minlength=layout.size)
+    layout.accumulate(cells)
+    return np.flatnonzero(cells == 1).astype(np.int32)
 
 
 def cell_entities(mesh: Any, dim: int, indices: NDArray[np.int32]) -> NDArray[np.int32]:

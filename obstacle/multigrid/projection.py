@@ -11,7 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel, row_product
+from obstacle.multigrid.compiled import (
+    Flags,
+    IndexTable,
+    Indices,
+    Reals,
+    RealTable,
+    kernel,
+    row_product,
+)
 from obstacle.multigrid.cycle import Multigrid
 
 PRE, POST = 2, 2

@@ -5,7 +5,15 @@
 
 from __future__ import annotations
 
-from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel, row_product
+from obstacle.multigrid.compiled import (
+    Flags,
+    IndexTable,
+    Indices,
+    Reals,
+    RealTable,
+    kernel,
+    row_product,
+)
 
 
 @kernel

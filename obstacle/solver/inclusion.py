@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import fbhf_core as core
+from obstacle.errors import InputError
 from obstacle.fem.sobolev import BoundarySpace, Trace, Volume
 from obstacle.multigrid.compiled import Reals
 from obstacle.multigrid.projection import Projection
@@ -69,18 +70,26 @@ class Inclusion:
 
     def method(self, name: str) -> tuple[Any, float]:
         """The method with its steps, and the mixing that undoes its under-relaxation."""
-        beta, delta = self._constants.beta, self._constants.delta
-        norms = [dual.L.norm or 0.0 for dual in self._duals]
-        sigma = 0.999 * core.largest_sigma(beta, delta, norms)
+        if name == "condat-vu" and self._stage.skew is not None:
+            raise InputError(
+                "method 'condat-vu' cannot solve a problem with convection: its theory needs a "
+                "cocoercive operator, and convection is only monotone. Use 'fbhf' or 'tseng'."
+            )
         if name == "tseng":
             return core.Tseng(), 1.0
-        if name != "paper":
+        if self._metric.paper:
+            sigma = relaxation = None
+        else:
             # At sigma = beta a step solves the symmetric part of the equation outright.
-            sigma = min(beta, sigma)
+            beta, norms = self._constants.beta, [dual.L.norm or 0.0 for dual in self._duals]
+            sigma = min(beta, 0.999 * core.largest_sigma(beta, self._constants.delta, norms))
+            relaxation = _SHARE * core.largest_relaxation(sigma, norms) if norms else sigma
         if name == "condat-vu":
             return core.CondatVu(sigma, sigma), 1.0
-        relaxation = _SHARE * core.largest_relaxation(sigma, norms) if norms else sigma
-        return core.Corollary(sigma, 1.0, relaxation), sigma / relaxation
+        if name in ("three-operator", "projected"):
+            projected = name == "projected" and self.trace is not None
+            return core.FBHF(sigma, self._onto_boundary_data if projected else None), 1.0
+        return core.Corollary(sigma, 1.0, relaxation), (sigma or 1.0) / (relaxation or 1.0)
 
     def duals_for(self, forces: Reals, pressure: float) -> list[Reals]:
         """The multipliers that balance `forces` on the boundary, and the volume's `pressure`."""
@@ -101,6 +110,9 @@ class Inclusion:
         if self.trace is not None:
             gradient[self.nodes] += self._metric.penalty * (u[self.nodes] - self.psi)
         return gradient
+
+    def _onto_boundary_data(self, u: Reals) -> Reals:
+        return u + self._metric.extension(self.psi - u[self.nodes])
 
     def _coupling(self) -> float:
         """What sigma = beta leaves for the duals; with strong convection, a modest share."""

@@ -32,11 +32,10 @@ class Plan:
     """The method, its aids, and who follows the run."""
 
     method: str
-    accelerated: bool
-    nested: bool
+    aided: bool  # by Anderson acceleration and nested iteration
     progress: Callable[[Row], None]
     interrupted: Callable[[], bool]
-    # Replaces the problem's residual, given the answer and the work so far.
+    # Replaces the problem's residual, given the answer.
     judge: Callable[[Reals], float] | None = None
 
 
@@ -62,7 +61,7 @@ class Iteration:
         """Solve from a `start` that meets the boundary data."""
         metric = self._metric
         stages = [finest_stage(self._system, metric, self._constants)]
-        if self._plan.nested:
+        if self._plan.aided:
             stages += coarse_stages(stages[0], start, metric, self._constants)
         outcome = Outcome(start)
         for stage in reversed(stages):
@@ -79,7 +78,7 @@ class Iteration:
         plan, problem, finest = self._plan, self._system.problem, stage.level == 0
         inclusion = Inclusion(self._system, self._metric, self._constants, stage)
         defect = Defect(stage, self._metric.yardstick)
-        size = Size(stage, self._system.operators.softness, self._metric.mass)
+        size = Size(self._system)
         amplification = Amplification(self._system.operators.stiffness)
         nodes, psi, x = inclusion.nodes, inclusion.psi, outcome.u
 
@@ -91,11 +90,11 @@ class Iteration:
             # The answer that counts has the boundary data itself on the boundary.
             u, computed = state.answer, state.answer[nodes]
             u[nodes] = psi
-            if self._metric.paper:
-                defect.follow(u)
             if finest and plan.judge is not None:
                 value = plan.judge(u)
             else:
+                if self._metric.paper:
+                    defect.follow(u)
                 value = measure(u, stage.forces(u), inclusion.pressure(state.duals))
             u[nodes] = computed
             return value
@@ -118,7 +117,7 @@ class Iteration:
             duals=duals,
             tolerance=tolerance,
             max_steps=problem.max_steps if finest else min(problem.max_steps, COARSE_STEPS),
-            acceleration=acceleration if plan.accelerated else None,
+            acceleration=acceleration if plan.aided else None,
             residual=residual,
             callback=watch,
             raise_on_failure=False,
@@ -133,15 +132,18 @@ class Iteration:
             stage.layout.traffic.reductions - traffic.reductions,
             stage.layout.traffic.exchanges - traffic.exchanges,
         )
-        lifts = result.evaluations["riesz"] + (inclusion.trace.lifts if inclusion.trace else 0)
+        counts, lifts = result.evaluations, inclusion.trace.lifts if inclusion.trace else 0
+        # Under the boundary weight, lifts and extensions are divisions on the boundary.
+        linear_solves = counts["riesz"] + (lifts + counts["project"]) * self._metric.paper
         outcome.levels.append(
             {
                 "unknowns": stage.layout.unknowns,
                 "ranks": stage.layout.ranks,
                 "steps": result.steps,
-                "gradient_solves": result.evaluations["A"],
-                "gradient_evaluations": result.evaluations["C1"],
-                "lifts": lifts,
+                "gradient_solves": counts["A"],
+                "gradient_evaluations": counts["C1"],
+                "lifts": counts["riesz"] + lifts,
+                "linear_solves": linear_solves,
             }
         )
 
@@ -153,7 +155,7 @@ class Iteration:
         """
         space = self._system.space
         smooth = space.layout.unknowns ** (-(space.degree + 1) / space.mesh.topology.dim)
-        if self._plan.nested and space.degree == 1 and space.prolongations:
+        if self._plan.aided and space.degree == 1 and space.prolongations:
             return max(DISCRETISATION_REDUCTION * first, 1e-12)
         return max(0.1 * smooth, 1e-12)
 

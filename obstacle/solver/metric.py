@@ -38,8 +38,6 @@ class Metric:
         self.nodes = np.flatnonzero(self.dirichlet[: space.layout.owned])
         self.constrained = bool(space.layout.total(float(self.nodes.size)))
         self.strong = system.problem.boundary_mode == "strong" or not self.constrained
-        # In the norm of S, weights this size make u itself count as much as its gradient.
-        self.mass = operators.least_diffusion / space.domain.length**2 * space.weights
 
         stiffness = operators.stiffness
         self.transfers = build_transfers(stiffness, _useful_prolongations(system), self.dirichlet)
@@ -47,7 +45,7 @@ class Metric:
         if not self.strong:
             self.penalty = BOUNDARY_WEIGHT * stiffness.diagonal[self.nodes]
         if system.loose:
-            stiffness = stiffness.shifted(self.mass)
+            stiffness = stiffness.shifted(system.mass)
         heavy = self.weighted(stiffness)
         fixed = self.dirichlet if self.strong else None
         if system.loose:
@@ -70,6 +68,14 @@ class Metric:
         Q = NeumannSolve(lambda: self._untruncated, level, accuracy)
         return H1(self.multigrid.levels[level].matrix, Q)
 
+    def extension(self, mismatch: Reals) -> Reals:
+        """The function of least norm that has these values on the Dirichlet nodes."""
+        lift = np.zeros(self.S.layout.size)
+        lift[self.nodes] = mismatch
+        if self.paper:  # otherwise the boundary weight holds nearly all of the norm
+            lift -= NeumannSolve(lambda: self._clamped, 0, PAPER_ACCURACY)(self.S @ lift)
+        return lift
+
     def weighted(self, matrix: Matrix) -> Matrix:
         """The matrix plus T' R T."""
         if not self.penalty.any():
@@ -88,6 +94,10 @@ class Metric:
     @cached_property
     def _untruncated(self) -> Multigrid:
         return self._build(self.S, self.pinned, self._fixed)
+
+    @cached_property
+    def _clamped(self) -> Multigrid:
+        return self._build(self.S, self.dirichlet, self.dirichlet)
 
     def _build(self, matrix: Matrix, pinned: Flags, fixed: Flags | None) -> Multigrid:
         multigrid = Multigrid(project_down(self.transfers, matrix, ~pinned), self.transfers, fixed)

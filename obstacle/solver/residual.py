@@ -10,6 +10,7 @@ from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel
 from obstacle.multigrid.cycle import Multigrid
 from obstacle.multigrid.matrix import Matrix
 from obstacle.solver.stages import Stage
+from obstacle.solver.system import System
 
 _FIRST_CHECKPOINT = 8  # steps; a run that ends sooner has no slow modes
 
@@ -77,20 +78,25 @@ class Amplification:
         return factor
 
 
-class Size:
-    """The H1 norm of u, in the units of the least diffusion and the size of the domain."""
+def h1_norm(system: System, u: Reals) -> float:
+    """The H1 norm, in the units of the least diffusion and the size of the domain."""
+    matrix = system.operators.stiffness
+    matrix.layout.update_neighbours(u)
+    slopes, heights = matrix.layout.total(
+        _squares(*matrix.csr, system.operators.softness, system.mass, u)
+    )
+    return math.sqrt(max(slopes, 0.0) + heights)
 
-    def __init__(self, stage: Stage, softness: Reals, mass: Reals) -> None:
-        self._matrix, self._softness, self._mass = stage.quadratic.matrix, softness, mass
-        self._last = self._greatest = 0.0
-        self._settled = False
+
+class Size:
+    """The norm that errors are relative to. It is kept once u is known to a few per cent."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._last, self._greatest, self._settled = system, 0.0, 0.0, False
 
     def relative(self, error: float, u: Reals) -> float:
-        """error / |u|. The norm is kept once u is known to a per cent."""
         if not self._settled:
-            layout = self._matrix.layout
-            parts = layout.total(_squares(*self._matrix.csr, self._softness, self._mass, u))
-            size = math.sqrt(max(parts[0], 0.0) + parts[1])
+            size = h1_norm(self._system, u)
             self._greatest = max(self._greatest, size)
             # If the solution is zero, errors count against where the iteration has been.
             self._last = max(size, 1e-6 * self._greatest)

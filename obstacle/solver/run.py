@@ -68,7 +68,7 @@ def run(
     with stage("solve"):
         metric, constants = prepare(system, reuse)
         aided = problem.method != "paper"
-        plan = Plan(problem.method, aided, aided, tell, interrupted or (lambda: False))
+        plan = Plan(problem.method, aided, tell, interrupted or (lambda: False))
         start = system.conditions.values
         if aided and reuse.answer is not None and reuse.answer[0] is system.space:
             start = np.where(system.conditions.dirichlet, start, reuse.answer[1])

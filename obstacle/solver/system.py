@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from obstacle.backend import MPI
-from obstacle.errors import InputError
 from obstacle.fem.conditions import Conditions, assemble_conditions
 from obstacle.fem.energy import AreaExcess, Quadratic
 from obstacle.fem.operators import Operators, assemble_operators
@@ -51,6 +50,7 @@ class System:
     conditions: Conditions
     quadratic: Quadratic  # the symmetric part of the equation, with the load
     excess: AreaExcess | None
+    mass: Reals  # lumped, and scaled so that u itself counts as much as its gradient
     loose: bool  # whether some part of the mesh is held by the bounds alone
     exact: Reals | None  # at the nodes
 
@@ -74,11 +74,6 @@ def assemble(problem: Problem, domain: Domain, reuse: Reuse) -> System:
     conditions = assemble_conditions(space, problem)
     key = problem.diffusion, problem.reaction, problem.convection, problem.method == "paper"
     operators = reuse.get("operators", space, key, lambda: assemble_operators(space, problem))
-    if problem.method == "condat-vu" and operators.skew is not None:
-        raise InputError(
-            "method 'condat-vu' cannot solve a problem with convection: its theory needs a "
-            "cocoercive operator, and convection is only monotone. Use 'fbhf' or 'tseng'."
-        )
 
     loose = loose_parts(space, operators, conditions.dirichlet)
     if problem.volume is not None:
@@ -96,6 +91,7 @@ def assemble(problem: Problem, domain: Domain, reuse: Reuse) -> System:
         conditions,
         Quadratic(matrix, row_sums, conditions.load),
         AreaExcess(space, operators) if problem.energy == "minimal-surface" else None,
+        operators.least_diffusion / domain.length**2 * space.weights,
         loose is not None,
         None if problem.exact is None else space.nodal(Field("the exact solution", problem.exact)),
     )
