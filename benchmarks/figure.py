@@ -47,8 +47,7 @@ def _curves(name: str, plan: Plan) -> dict[str, list[tuple[int, float]]]:
         }
         for label, (candidates, largest) in _PEERS.items():
             if nodes <= largest:
-                tuned = tuning.fastest(candidates(levels), level, answer)
-                clocks[label] = peer(tuned, level, answer).clock
+                clocks[label] = peer(candidates(levels), level, answer).clock
         for label, seconds in interleaved(clocks, plan.runs).items():
             curves[label].append((nodes**2, seconds))
     return curves

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -17,7 +18,9 @@ from typing import Any
 
 import obstacle
 from benchmarks.peers.levels import Array, Level
-from benchmarks.peers.tuning import ACCURACY, Tuned
+from benchmarks.peers.solvers import Solver
+from benchmarks.peers.tuning import ACCURACY, fastest
+from benchmarks.report import Target
 from obstacle import Problem
 from obstacle.backend import MPI
 
@@ -36,7 +39,7 @@ class Plan:
         return quick if self.quick else full
 
 
-@dataclass(frozen=True)
+@dataclass
 class Contender:
     """A solver that has been warmed up, and the distance of its answer from the reference."""
 
@@ -44,6 +47,15 @@ class Contender:
     distance: float
     setting: str
     steps: int | None = None
+
+    def cells(self, seconds: float) -> dict[str, object]:
+        distance = Target(self.distance, at_most=ACCURACY)
+        return {
+            "setting": self.setting,
+            "steps": self.steps or "",
+            "distance": distance,
+            "seconds": seconds,
+        }
 
 
 def example(name: str, nodes: int) -> Problem:
@@ -82,8 +94,18 @@ def ours(problem: Problem, level: Level, answer: Array) -> Contender:
     return Contender(solve_clock(trial), distance, setting, solution.summary["steps"])
 
 
-def peer(tuned: Tuned, level: Level, answer: Array) -> Contender:
-    return Contender(stopwatch(tuned), level.distance(tuned(), answer), tuned.name)
+def peer(candidates: Mapping[str, Solver], level: Level, answer: Array) -> Contender:
+    """The fastest candidate, warm from its tuning. The distance is of its last timed answer."""
+    tuned = fastest(candidates, level, answer)
+
+    def clock() -> float:
+        answers = []
+        seconds = stopwatch(lambda: answers.append(tuned()))()
+        contender.distance = level.distance(answers[0], answer)
+        return seconds
+
+    contender = Contender(clock, math.nan, tuned.name)
+    return contender
 
 
 def interleaved[K: Hashable](clocks: Mapping[K, Clock], runs: int) -> dict[K, float]:

@@ -32,8 +32,8 @@ def _rows(name: str, nodes: int, runs: int) -> Iterator[Row]:
     contenders = {
         "default": ours(problem, level, answer),
         "strong": ours(replace(problem, boundary_mode="strong"), level, answer),
-        "A": peer(tuning.fastest(newton, level, answer), level, answer),
-        "limit": peer(tuning.fastest(linear, level, smooth), level, smooth),
+        "A": peer(newton, level, answer),
+        "limit": peer(linear, level, smooth),
     }
     y = level.offset.duplicate()
     products = stopwatch(lambda: [level.matrix.mult(level.offset, y) for _ in range(_PRODUCTS)])
@@ -44,10 +44,7 @@ def _rows(name: str, nodes: int, runs: int) -> Iterator[Row]:
         yield {
             "problem": name,
             "solver": label,
-            "setting": contender.setting,
-            "steps": contender.steps or "",
-            "distance": Target(contender.distance, at_most=tuning.ACCURACY),
-            "seconds": seconds[label],
+            **contender.cells(seconds[label]),
             "products": round(_PRODUCTS * seconds[label] / seconds["products"]),
             "time / A's": Target(ratio, at_most=_TARGETS[label]) if label in _TARGETS else ratio,
         }

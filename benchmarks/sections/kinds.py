@@ -67,7 +67,7 @@ def _row(problem: Problem, refinements: int, runs: int) -> dict[str, object]:
     coarser = (replace(problem, refine=problem.refine - k) for k in range(refinements, -1, -1))
     steps = [solve(each).summary["steps"] for each in coarser]
     mine = ours(problem, level, answer)
-    theirs = peer(tuning.fastest(candidates, level, answer), level, answer)
+    theirs = peer(candidates, level, answer)
     seconds = interleaved({"ours": mine.clock, "PETSc": theirs.clock}, runs)
     return {
         "unknowns": len(answer),

@@ -27,7 +27,7 @@ def _rows(name: str, nodes: int, runs: int) -> Iterator[Row]:
     levels = nested(problem, five_point)
     level, answer = levels[-1], tuning.reference(tuning.sequenced(levels), levels[-1])
     contenders = {"default": ours(problem, level, answer)} | {
-        label: peer(tuning.fastest(candidates(levels), level, answer), level, answer)
+        label: peer(candidates(levels), level, answer)
         for label, candidates in (("B", tuning.cold), ("C", tuning.minimisers))
     }
     seconds = interleaved({label: each.clock for label, each in contenders.items()}, runs)
@@ -36,8 +36,6 @@ def _rows(name: str, nodes: int, runs: int) -> Iterator[Row]:
         yield {
             "problem": name,
             "solver": label,
-            "setting": contender.setting,
-            "distance": Target(contender.distance, at_most=tuning.ACCURACY),
-            "seconds": seconds[label],
+            **contender.cells(seconds[label]),
             "time / ours": Target(ratio, at_least=_TARGETS[label]) if label in _TARGETS else ratio,
         }
