@@ -65,10 +65,9 @@ class Field:
             return self._by_region(domain, points)
         mapped = point_map(mesh)
         if is_ufl(self.data):
-            self.check_ufl(mesh)
-            expression = compile_expression(mesh.comm, self.data, points)
+            evaluate = self._compiled(mesh, points)
             return lambda cells: self.checked(
-                expression.eval(mesh, cells).reshape(len(cells), len(points)),
+                evaluate(cells),
                 lambda: mapped(table, cells),
             )
         return lambda cells: self.at_points(mapped(table, cells).reshape(3, -1)).reshape(
@@ -109,18 +108,22 @@ class Field:
                 "needs your own mesh and refine = 0; a callable or a formula works on any mesh."
             )
 
+    def _compiled(self, mesh: Any, points: Reals) -> CellValues:
+        self.check_ufl(mesh)
+        # DOLFINx cannot evaluate an expression that mentions no mesh, such as a plain zero.
+        anchored = ufl.as_vector([self.data, ufl.SpatialCoordinate(mesh)[0]])
+        expression = compile_expression(mesh.comm, anchored, points)
+        return lambda cells: expression.eval(mesh, cells)[:, :, 0]
+
     def _from_cells(self, domain: Domain, V: Any, x: Reals, nodes: Any) -> Reals:
         """Where cells disagree about a node, the tighter bound or else the larger value wins."""
         mesh, dofs = domain.mesh, V.dofmap.list
-        self.check_ufl(mesh)
-        points = np.array(V.element.interpolation_points)
-        expression = compile_expression(mesh.comm, self.data, points)
+        evaluate = self._compiled(mesh, np.array(V.element.interpolation_points))
         cells = np.arange(len(dofs), dtype=np.int32)
         values, sign = np.full(len(x), -np.inf), -1.0 if self.infinity == np.inf else 1.0
         with together(mesh.comm), np.errstate(invalid="ignore"):
             for part in chunks(*dofs.shape):
-                found = expression.eval(mesh, cells[part]).reshape(dofs[part].shape)
-                np.maximum.at(values, dofs[part], sign * found)
+                np.maximum.at(values, dofs[part], sign * evaluate(cells[part]))
             return self.checked(sign * values[nodes], lambda: x[nodes].T)
 
     def _by_region(self, domain: Domain, points: Reals) -> CellValues:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import resource
 import sys
 from pathlib import Path
@@ -37,8 +38,11 @@ def check_size(comm: MPI.Comm, cell: str, cells: int, refine: int, degree: int) 
 
 def peak_memory_mb(comm: MPI.Comm) -> float:
     """The largest resident size so far, summed over the ranks."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return float(comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6))
+    status = Path("/proc/self/status")
+    # Linux's getrusage carries over the peak of the process that started this one.
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    peak = int(found[1]) if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return float(comm.allreduce(peak * (1 if sys.platform == "darwin" else 1024) / 1e6))
 
 
 def _machine_memory() -> int:

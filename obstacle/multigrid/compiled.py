@@ -45,7 +45,7 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 @numba.njit(inline="always")
 def row_product(starts: Indices, columns: Indices, values: Reals, row: int, x: Reals) -> float:
     """A row of a CSR matrix times x. Rows are short, and LLVM leaves a `while` loop as it is."""
-    total, k, end = 0.0, np.uint64(starts[row]), np.uint64(starts[row + 1])
+    total, k, end = 0.0, np.uint64(starts[row]), np.uint64(starts[np.uint64(row) + np.uint64(1)])
     while k < end:
         total += values[k] * x[columns[k]]
         k += np.uint64(1)

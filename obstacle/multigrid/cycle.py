@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from obstacle.multigrid import smoothing
-from obstacle.multigrid.compiled import Flags, Reals
+from obstacle.multigrid.compiled import Flags, Indices, Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.multigrid.transfer import Transfer
 
+_ALL_ROWS = np.empty(0, np.uint32)
 _OMEGA = 1.2
-_SWEEPS = 2  # before and after the coarse correction, on the top level
+SWEEPS = 2  # before and after the coarse correction, on the top level
 _MOST_SWEEPS = 6
+_SMOOTHEST = 10  # the coarsest level holds all the smoothest modes, as one this small would
 
 
 class Level:
@@ -25,10 +28,25 @@ class Level:
         self.free = self.everywhere
         self.inverse = np.empty(self.layout.owned)
         smoothing.invert_diagonal(matrix.diagonal, self.everywhere, self.inverse)
-        # Ranks sweep at the same time, and over-relaxing is safe only if most nodes are inside one.
-        self.omega = _OMEGA if self.layout.ghosts.size < 0.3 * self.layout.owned else 1.0
+        self._late = matrix.rows_with(
+            self.layout.ghosts < self.layout.ranges[self.layout.comm.rank]
+        )
         self.work = self.layout.total(float(matrix.csr[0][-1] + 2 * self.layout.owned))
         self.rhs, self.x = np.zeros(self.layout.size), np.zeros(self.layout.size)
+
+    def smooth(self, x: Reals, sweeps: int, relax: Callable[[Indices, float], None]) -> None:
+        """Sweep with relax(rows, omega), leaving the ghosts of x up to date.
+
+        All ranks sweep at once, each with old values of the others' nodes. Going over one side
+        of each border again, with new ones, brings the rate back to that of a single rank.
+        """
+        for _ in range(sweeps):
+            relax(_ALL_ROWS, _OMEGA)
+            if self.layout.ranks > 1:
+                self.layout.update(x)
+                if self._late.size:
+                    relax(self._late, 1.0)
+                self.layout.update(x)
 
 
 class Multigrid:
@@ -83,17 +101,13 @@ class Multigrid:
         level, transfer = self.levels[k], self.transfers[k]
         # Truncated basis functions are rough, so cheap levels repay more sweeps.
         cheapness = round((self.levels[top].work / level.work) ** 0.5)
-        sweeps = _SWEEPS if k == top else min(max(cheapness, 1), _MOST_SWEEPS)
+        sweeps = SWEEPS if k == top else min(max(cheapness, 1), _MOST_SWEEPS)
         x.fill(0.0)
-        for _ in range(sweeps):
-            smoothing.relax(*level.matrix.csr, level.inverse, rhs, x, level.omega)
-            level.layout.update_neighbours(x)
+        relax = partial(smoothing.relax, *level.matrix.csr, level.inverse, rhs, x)
+        level.smooth(x, sweeps, relax)
         correction = self._correction(k, rhs, x, top)
         smoothing.prolong(transfer.parents, transfer.weights, level.free, correction, x)
-        for sweep in range(sweeps):
-            if sweep:
-                level.layout.update_neighbours(x)
-            smoothing.relax(*level.matrix.csr, level.inverse, rhs, x, level.omega)
+        level.smooth(x, sweeps, relax)
 
     def _correction(self, k: int, rhs: Reals, x: Reals, top: int) -> Reals:
         level, below, transfer = self.levels[k], self.levels[k + 1], self.transfers[k]
@@ -106,16 +120,17 @@ class Multigrid:
         below.layout.update(below.x)
         return below.x
 
-    def local_dual_square(self, top: int, f: Reals) -> float:
+    def local_dual_square(self, top: int, f: Reals, power: float = 0.0) -> float:
         """This rank's share of f' B f, where B is the additive (BPX) form of the cycle.
 
         B is equivalent to the inverse of the truncated matrix, whatever the mesh, and costs a
-        small part of a cycle.
+        small part of a cycle. A level with n times fewer nodes than `top` counts n^power times.
         """
+        sizes = [max(level.layout.unknowns, 1) for level in self.levels]
         total = 0.0
         for k in range(top, len(self.transfers)):
             level, below, transfer = self.levels[k], self.levels[k + 1], self.transfers[k]
-            total += smoothing.weighted_square(level.inverse, f)
+            total += (sizes[top] / sizes[k]) ** power * smoothing.weighted_square(level.inverse, f)
             smoothing.restrict(
                 transfer.parents, transfer.weights, f[: level.layout.owned], below.rhs
             )
@@ -123,4 +138,4 @@ class Multigrid:
             f = below.rhs
         coarsest = self.levels[-1]
         smoothing.substitute(self._factor, f, coarsest.x)
-        return total + float(f @ coarsest.x)
+        return total + sizes[top] ** power / _SMOOTHEST**power * float(f @ coarsest.x)

@@ -48,6 +48,15 @@ class Matrix:
         """The row of each stored value."""
         return np.repeat(np.arange(self.starts.size - 1, dtype=np.uint32), np.diff(self.starts))
 
+    def rows_with(self, ghosts: Flags) -> Indices:
+        """The owned rows that have an entry in the column of one of the marked ghosts."""
+        if not ghosts.any():
+            return np.empty(0, np.uint32)
+        starts, columns, _ = self.csr
+        places = np.flatnonzero(columns[: starts[-1]] >= self.layout.owned)
+        places = places[ghosts[columns[places] - self.layout.owned]].astype(np.uint32)
+        return np.unique(np.searchsorted(starts, places, side="right") - 1).astype(np.uint32)
+
     def row_sums(self) -> Reals:
         return self @ np.ones(self.layout.size)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,9 +21,8 @@ from obstacle.multigrid.compiled import (
     kernel,
     row_product,
 )
-from obstacle.multigrid.cycle import Multigrid
+from obstacle.multigrid.cycle import SWEEPS, Multigrid
 
-PRE, POST = 2, 2
 _BLOCKED = 0.2  # a line search that takes less than this of the correction
 _RETRIES = 3
 _ABSENT = np.empty(0)
@@ -92,13 +92,12 @@ class Projection:
 
     def _cycle(self, x: Reals, rhs: Reals, c: Reals) -> None:
         level, multigrid, top = self._level, self._multigrid, self._top
-        layout, matrix, bounds = level.layout, level.matrix, self._bounds.arrays
-        free = np.zeros(layout.size, np.bool_)
-        for _ in range(PRE):
-            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, level.omega)
-            layout.update_neighbours(c)
+        free, bounds = np.zeros(level.layout.size, np.bool_), self._bounds.arrays
+        level.smooth(
+            c, SWEEPS, partial(_relax, *level.matrix.csr, level.inverse, rhs, x, *bounds, c, free)
+        )
         free &= self._movable
-        layout.update_neighbours(free)
+        level.layout.update_neighbours(free)
         for attempt in range(_RETRIES + 1):
             multigrid.truncate(top, free)
             coarse = multigrid.coarse_correction(top, rhs, c)
@@ -108,10 +107,10 @@ class Projection:
                 break
             free = self._land(x, c, free, coarse, length)
 
-        free = np.empty_like(free)
-        for _ in range(POST):
-            _relax(*matrix.csr, level.inverse, rhs, x, *bounds, c, free, level.omega)
-            layout.update_neighbours(c)
+        free = np.empty_like(free)  # the hierarchy keeps the other one
+        level.smooth(
+            c, SWEEPS, partial(_relax, *level.matrix.csr, level.inverse, rhs, x, *bounds, c, free)
+        )
 
     def _search(self, x: Reals, rhs: Reals, c: Reals, free: Flags, coarse: Reals) -> float:
         """Clip the prolonged correction to the bounds, and find how much of it is best."""
@@ -149,10 +148,12 @@ def _relax(
     upper: Reals,
     c: Reals,
     free: Flags,
+    rows: Indices,
     omega: float,
 ) -> None:
     """A projected Gauss-Seidel sweep, which notes the nodes that it leaves off their bounds."""
-    for i in range(starts.size - 1):
+    for count in range(rows.size or starts.size - 1):
+        i = np.uint64(rows[count] if rows.size else count)
         total = rhs[i] - row_product(starts, columns, values, i, c)
         total = c[i] + omega * (total * inverse[i] - c[i])
         if lower.size and total <= lower[i] - x[i]:

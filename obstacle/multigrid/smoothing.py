@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from obstacle.multigrid.compiled import (
     Flags,
     IndexTable,
@@ -31,9 +33,12 @@ def relax(
     inverse: Reals,
     rhs: Reals,
     x: Reals,
+    rows: Indices,
     omega: float,
 ) -> None:
-    for i in range(starts.size - 1):
+    """A sweep over `rows`, or over all if that is empty."""
+    for count in range(rows.size or starts.size - 1):
+        i = np.uint64(rows[count] if rows.size else count)
         if inverse[i] != 0.0:
             total = rhs[i] - row_product(starts, columns, values, i, x)
             x[i] += omega * (total * inverse[i] - x[i])

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows, owners
+from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid import galerkin, smoothing
 from obstacle.multigrid.compiled import Flags, Indices, Reals
@@ -100,9 +100,7 @@ class Transfer:
         layout = self.coarse.layout
         shared = np.zeros(layout.size, np.bool_)
         if layout.comm.size > 1:
-            starts, columns, _ = matrix.csr
-            to_ghosts = np.flatnonzero(columns[: starts[-1]] >= self.fine.owned)
-            shared[self.parents[owners(starts.astype(np.int64), to_ghosts)]] = True
+            shared[self.parents[matrix.rows_with(self.fine.ghosts >= 0)]] = True
             copies = np.zeros(layout.size)
             copies[layout.owned :] = 1
             layout.accumulate(copies)

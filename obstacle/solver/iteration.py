@@ -21,9 +21,9 @@ from obstacle.solver.system import System
 
 type Row = dict[str, Any]
 
-COARSE_REDUCTION = 0.1
+COARSE_REDUCTION = 0.3
 COARSE_STEPS = 30
-DISCRETISATION_REDUCTION = 0.01
+DISCRETISATION_REDUCTION = 0.02
 _PATIENCE = 100  # steps without progress, near rounding level, before giving up
 
 
@@ -82,8 +82,8 @@ class Iteration:
         amplification = Amplification(self._system.operators.stiffness)
         nodes, psi, x = inclusion.nodes, inclusion.psi, outcome.u
 
-        def measure(u: Reals, forces: Reals, pressure: float) -> float:
-            error = defect(u, forces, pressure)
+        def measure(u: Reals, forces: Reals, pressure: float, power: float) -> float:
+            error = defect(u, forces, pressure, power)
             return size.relative(error * amplification(u, error), u) if finest else error
 
         def residual(state: core.State) -> float:
@@ -95,16 +95,17 @@ class Iteration:
             else:
                 if self._metric.paper:
                     defect.follow(u)
-                value = measure(u, stage.forces(u), inclusion.pressure(state.duals))
+                value = measure(u, stage.forces(u), inclusion.pressure(state.duals), power)
             u[nodes] = computed
             return value
 
         forces = stage.forces(x)
         duals = None if self._metric.paper else inclusion.duals_for(forces, outcome.pressure)
-        tolerance = problem.tolerance
+        tolerance, power = problem.tolerance, 0.0
         if not finest or isinstance(tolerance, str):
             defect.follow(x)
-            first = measure(x, forces, outcome.pressure)
+            first = measure(x, forces, outcome.pressure, 0.0)
+            power = 2 / self._system.space.mesh.topology.dim
             tolerance = self._discretisation(first) if finest else COARSE_REDUCTION * first
         method, mixing = inclusion.method(plan.method)
         acceleration = core.Anderson(mixing=mixing, on_refusal=inclusion.A.work_harder)
@@ -151,13 +152,12 @@ class Iteration:
         """A tolerance well under the mesh's own error.
 
         The start from a coarser mesh is off by about that error. Without such a start, the
-        error of a smooth solution in L2 stands in, being the smallest one can hope for.
+        error of a very smooth solution stands in.
         """
         space = self._system.space
-        smooth = space.layout.unknowns ** (-(space.degree + 1) / space.mesh.topology.dim)
-        if self._plan.aided and space.degree == 1 and space.prolongations:
-            return max(DISCRETISATION_REDUCTION * first, 1e-12)
-        return max(0.1 * smooth, 1e-12)
+        if not (self._plan.aided and space.degree == 1 and self._metric.geometric):
+            first = space.layout.unknowns ** (-space.degree / space.mesh.topology.dim)
+        return max(DISCRETISATION_REDUCTION * first, 1e-10)
 
 
 class _Watch:

@@ -40,7 +40,8 @@ class Metric:
         self.strong = system.problem.boundary_mode == "strong" or not self.constrained
 
         stiffness = operators.stiffness
-        self.transfers = build_transfers(stiffness, _useful_prolongations(system), self.dirichlet)
+        self.geometric = _useful_prolongations(system)
+        self.transfers = build_transfers(stiffness, self.geometric, self.dirichlet)
         self.penalty = np.zeros(self.nodes.size)
         if not self.strong:
             self.penalty = BOUNDARY_WEIGHT * stiffness.diagonal[self.nodes]
@@ -64,7 +65,8 @@ class Metric:
 
     def H(self, level: int, accuracy: float = 0.0) -> H1:
         """The space of a level. Below the finest it is valid until a finer level is solved."""
-        accuracy = PAPER_ACCURACY if self.paper else accuracy
+        if self.paper:
+            accuracy = min(accuracy or 1.0, PAPER_ACCURACY)
         Q = NeumannSolve(lambda: self._untruncated, level, accuracy)
         return H1(self.multigrid.levels[level].matrix, Q)
 

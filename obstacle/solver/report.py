@@ -24,8 +24,9 @@ from obstacle.solver.system import System
 def report(system: System, metric: Metric, outcome: Outcome) -> Solution:
     problem, space, conditions, u = system.problem, system.space, system.conditions, outcome.u
     space.layout.update(u)
-    contact = conditions.bounds.touched(u)
     forces = system.forces(u)
+    _close_gaps(system, u)
+    contact = conditions.bounds.touched(u)
     absorbed = space.total(forces + conditions.load)
     forces += outcome.pressure * space.integrals
     finest = outcome.levels[-1]
@@ -67,6 +68,18 @@ def report(system: System, metric: Metric, outcome: Outcome) -> Solution:
         summary=summary,
         history=outcome.history,
     )
+
+
+def _close_gaps(system: System, u: Reals) -> None:
+    """Put the nodes that are within the solver's error of a bound onto it.
+
+    Where contact carries no pressure, chance would otherwise decide which nodes count.
+    """
+    space, tolerance = system.space, system.problem.tolerance
+    share = 1e-8 if isinstance(tolerance, str) else min(tolerance, 1e-8)
+    reach = share / 2 * (space.largest(u) + space.largest(-u)) * system.operators.softness
+    for bound in system.conditions.bounds.sides:
+        np.copyto(u, bound, where=np.abs(u - bound) <= reach)
 
 
 def _energy(system: System, u: Reals) -> float:

@@ -30,8 +30,12 @@ class Defect:
         self._stage.layout.update_neighbours(free)
         self._multigrid.truncate(self._stage.level, free)
 
-    def __call__(self, u: Reals, forces: Reals, pressure: float) -> float:
-        """`pressure` is the volume's multiplier. `forces` is used up."""
+    def __call__(self, u: Reals, forces: Reals, pressure: float, power: float = 0.0) -> float:
+        """`pressure` is the volume's multiplier, and `forces` is used up.
+
+        With `power` = 2 / dimension, smooth errors count more, and the result is the error in L2
+        over the mesh size.
+        """
         stage, multigrid = self._stage, self._multigrid
         level, sums = multigrid.levels[stage.level], np.zeros(4)
         if stage.volume is not None:
@@ -42,10 +46,11 @@ class Defect:
             sums[3] = level.inverse @ weights[: stage.layout.owned] ** 2
         owned = forces[: stage.layout.owned]
         _unbalanced(level.matrix.diagonal, self._free, u, *stage.bounds.arrays, owned)
-        sums[0] = multigrid.local_dual_square(stage.level, forces)
+        sums[0] = multigrid.local_dual_square(stage.level, forces, power)
         square, volume, reach, least_reach = stage.layout.total(sums)
         if stage.volume is not None:
-            square += (volume - stage.volume[1]) ** 2 / max(reach, least_reach)
+            smooth = max(stage.layout.unknowns / 10, 1) ** power
+            square += smooth * (volume - stage.volume[1]) ** 2 / max(reach, least_reach)
         return math.sqrt(abs(square))
 
 
