@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 _STAGES = {
+    "load": "loading the solver, which the first run has to compile",
     "mesh": "building the mesh",
     "assemble": "assembling",
     "solve": "solving",

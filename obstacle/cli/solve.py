@@ -23,9 +23,11 @@ def run(args: argparse.Namespace) -> int:
     names = [*layout.result_files(comm.size), *(layout.PICTURES.values() if args.plot else ())]
     on_root(comm, lambda: layout.check_replaceable(folder, names))
 
-    from obstacle import solver
-
     talks = comm.rank == 0 and not args.quiet
+    with report.Progress(talks, lambda: False) as progress:
+        progress({"stage": "load"})
+        from obstacle import solver
+
     with common.signal_guard() as interrupted, report.Progress(talks, interrupted) as progress:
         solution = solver.run(problem, comm, progress=progress, interrupted=interrupted)
         solution.summary.setdefault("name", problem.name)

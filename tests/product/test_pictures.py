@@ -11,8 +11,8 @@ from matplotlib.image import imread
 import obstacle
 from obstacle.cli import main
 from obstacle.output.functions import to_grid
-from obstacle.output.pictures import figures, renderers, scenes
-from obstacle.output.pictures.geometry import Fields, thinned
+from obstacle.output.pictures import figures, geometry, renderers, scenes
+from obstacle.output.pictures.geometry import Fields
 
 SMALL = ["solve", "ball", "--set", "mesh.refine=2", "-o", "out"]
 
@@ -105,12 +105,13 @@ def test_every_kind_of_mesh_is_drawn(cell):
     np.testing.assert_array_equal(fields.skin.points, points)
 
 
-def test_thinning_keeps_the_area():
-    fields = Fields(to_grid(solution_on(unit_mesh("triangle", 100)).fields))
-    points = np.asarray(fields.skin.points)
-    a, b, c = points[thinned(points, fields.skin.regular_faces, 20).T]
-    assert len(a) < 1500
-    assert np.abs(np.cross(b - a, c - a)).sum() / 2 == pytest.approx(1, abs=0.06)
+def test_thinning_a_fine_mesh_keeps_its_rim_and_free_boundary(monkeypatch):
+    whole = fields_of("sphere").skin
+    monkeypatch.setattr(geometry, "_BINS", 20)
+    thin = fields_of("sphere").skin
+    assert thin.n_cells < whole.n_cells / 2
+    for curve in (geometry.outline, lambda skin: scenes.free_boundary(skin).mesh):
+        assert curve(thin).n_cells == curve(whole).n_cells
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from obstacle.output import MARK
 from obstacle.output.pictures import scenes
-from obstacle.output.pictures.geometry import Fields, above, outline, simplices, thinned
+from obstacle.output.pictures.geometry import Fields, above, outline, simplices
 from obstacle.output.pictures.renderers import Renderer
 from obstacle.output.pictures.scenes import CONTACT, INK, MEMBRANE, OBSTACLE, Colours, Layer
 
@@ -182,7 +182,6 @@ def _plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
         mesh = layer.mesh.triangulate(pass_lines=True)
         points, colour = np.asarray(mesh.points)[:, plane], layer.colour
         triangles, segments = simplices(mesh)
-        triangles = thinned(points, triangles, 400)
         if len(segments):
             if isinstance(colour, Colours):
                 colour = colour.scale.to_rgba(mesh[colour.array][segments].mean(axis=1))
@@ -194,7 +193,13 @@ def _plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
             axes.tripcolor(*points.T, triangles, mesh[colour.array], shading="gouraud", **style)
         else:
             axes.add_collection(
-                PolyCollection(points[triangles], color=colour, linewidths=0.3, rasterized=True)
+                PolyCollection(
+                    points[triangles],
+                    color=colour,
+                    linewidths=0,
+                    antialiased=False,
+                    rasterized=True,
+                )
             )
     (left, right), (bottom, top) = fields.box.T[plane]
     axes.set(xlim=(left, right), ylim=(bottom, top))

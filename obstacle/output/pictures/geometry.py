@@ -12,6 +12,7 @@ from obstacle.output.vtk import CELL_TYPES, Grid
 
 # A gap this small, against the range of u, is within the solver's usual tolerance.
 _UNSEEN = 1e-7
+_BINS = 250  # across a picture, for colours that vary smoothly
 
 
 class Fields:
@@ -50,7 +51,19 @@ class Fields:
     @cached_property
     def skin(self) -> pv.PolyData:
         """The mesh itself as lines or triangles, or the boundary of a solid."""
-        return self.mesh.extract_surface(algorithm=None).triangulate(pass_lines=True)
+        skin = self.mesh.extract_surface(algorithm=None).triangulate(pass_lines=True)
+        if self.tdim != 2 or skin.n_cells < 4 * _BINS**2:
+            return skin
+        # Far finer than a picture: keep all nodes only along the rim and the free boundary.
+        skin.point_data["node"] = np.arange(skin.n_points)
+        kept = (skin["contact"] > 0) & (skin["contact"] < 1)
+        kept[outline(skin).point_data.get("node", [])] = True
+        points = np.asarray(skin.points)
+        triangles = thinned(points, simplices(skin)[0], _BINS, kept)
+        used, compact = np.unique(triangles, return_inverse=True)
+        thin = pv.PolyData.from_regular_faces(points[used], compact.reshape(-1, 3))
+        thin.point_data.update({name: skin[name][used] for name in self.mesh.point_data})
+        return thin
 
     @cached_property
     def on_boundary_only(self) -> bool:
@@ -158,12 +171,18 @@ def simplices(surface: pv.PolyData) -> tuple[NDArray, NDArray]:
     return triangles, surface.lines.reshape(-1, 3)[:, 1:]
 
 
-def thinned(points: NDArray, triangles: NDArray, bins: int) -> NDArray:
-    """Fewer triangles for the same picture: nodes in one box of a grid collapse to one of them."""
+def thinned(points: NDArray, triangles: NDArray, bins: int, kept: NDArray | None = None) -> NDArray:
+    """Fewer triangles for the same picture: nodes in one box of a grid collapse to one of them.
+
+    A box with a `kept` node keeps all its nodes.
+    """
     if len(triangles) < 4 * bins**2:
         return triangles
     scaled = (points - points.min(axis=0)) / np.ptp(points, axis=0).max() * bins
     boxes = np.rint(scaled).astype(np.int64) @ (bins + 1) ** np.arange(points.shape[1])
+    if kept is not None:
+        whole = np.flatnonzero(np.isin(boxes, boxes[kept]))
+        boxes[whole] = -1 - whole
     _, first, box = np.unique(boxes, return_index=True, return_inverse=True)
     a, b, c = (collapsed := first[box][triangles]).T
     return collapsed[(a != b) & (b != c) & (c != a)]

@@ -139,7 +139,7 @@ def _frame(axes: Axes, scene: Scene) -> float:
             at = ends[0] + share * length * along
             # Where the two level axes meet, their labels would run into each other.
             crowded = axis == 0 and np.linalg.norm(at - ends[ends[:, 1].argmin()]) < 0.05
-            if -1e-9 <= share <= 1 + 1e-9 and not (crowded and np.ptp(scene.box[:, 1])):
+            if -1e-3 <= share <= 1 + 1e-3 and not (crowded and np.ptp(scene.box[:, 1])):
                 axes.plot(*np.array([at, at + 0.012 * out]).T, color=INK, linewidth=0.6)
                 text = f"{tick:g}".replace("-", "−")
                 side = "right" if out[0] < -0.7 else "left" if out[0] > 0.7 else "center"
