@@ -4,7 +4,8 @@
 
 Data is standard normal and seeded; every method starts from x = 1/2, u = 0, and stops by the
 paper's rule |z+ - z| < tolerance |z|. Times are process CPU times on one BLAS thread, without the
-norm estimates. Within a draw and a repeat the methods take turns.
+norm estimates. "seconds" is one whole run. The machine's load may change between long runs, so the
+time ratio comes from interleaved samples of each run's first steps, scaled by the resolvents used.
 """
 
 from __future__ import annotations
@@ -22,14 +23,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 import fbhf_core as fc
 from fbhf_core.applications import minimize_constrained
 
+SAMPLE = 100
 PARTS = ("linear", "steps", "entropy", "overhead")
 # For each part: the default, then --quick.
-SIZES = {"linear": (1000, 200), "steps": (200, 60), "entropy": (200, 20), "overhead": (2000, 2000)}
+SIZES = {"linear": (1000, 200), "steps": (200, 60), "entropy": (100, 20), "overhead": (2000, 2000)}
 DRAWS = {"linear": (1, 1), "steps": (3, 1), "entropy": (1, 1), "overhead": (1, 1)}
 
 
@@ -38,6 +40,7 @@ class Outcome:
     x: np.ndarray
     steps: int
     gradients: int
+    resolvents: int
     converged: bool
 
 
@@ -45,7 +48,7 @@ class Outcome:
 class Instance:
     """One random draw: the methods to run on it, its objective and its largest constraint."""
 
-    runs: dict[str, Callable[[], Outcome]]
+    runs: dict[str, Callable[..., Outcome]]
     objective: Callable[[np.ndarray], float]
     constraint: Callable[[np.ndarray], float]
 
@@ -56,9 +59,10 @@ def paper_rule(state: fc.State) -> float:
 
 
 def ours(solver: Callable[..., fc.Result], tolerance: float, **options: Any) -> Outcome:
-    options.setdefault("max_steps", 500_000)
+    options.setdefault("max_steps", 200_000)
     result = solver(tolerance=tolerance, residual=paper_rule, raise_on_failure=False, **options)
-    return Outcome(result.answer, result.steps, result.evaluations["C1"], result.converged)
+    calls = result.evaluations
+    return Outcome(result.answer, result.steps, calls["C1"], calls["A"], result.converged)
 
 
 def draw(size: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,7 +130,9 @@ def entropy(size: int, seed: int, share: float, tolerance: float, scipy: bool) -
     def peer(method: str, options: dict[str, float]) -> Outcome:
         second = method == "trust-constr"
         hessian = A.T @ A if second else None
-        curvature = {"hess": lambda x, u: np.diag(u[0] / x)} if second else {}
+        curvature = {"hess": lambda x, u: sparse.diags_array(u[0] / x)} if second else {}
+        # A dense row would make trust-constr factor the bounds' rows as dense too.
+        row = sparse.csr_array if second else np.asarray
         found = optimize.minimize(
             h,
             start,
@@ -135,18 +141,18 @@ def entropy(size: int, seed: int, share: float, tolerance: float, scipy: bool) -
             method=method,
             bounds=optimize.Bounds(0.001, 1, keep_feasible=True),
             constraints=optimize.NonlinearConstraint(
-                g, -np.inf, 0, jac=lambda x: np.log(x)[None], **curvature
+                g, -np.inf, 0, jac=lambda x: row(np.log(x)[None]), **curvature
             ),
-            options={"maxiter": 1000, **options},
+            options={"maxiter": 300, **options},
         )
-        return Outcome(found.x, found.nit, found.njev, found.success)
+        return Outcome(found.x, found.nit, found.njev, 0, found.success)
 
     box = fc.prox.Box(0.001, 1)
     solver = partial(minimize_constrained, gradient, g, start, jacobian=np.log, penalty=box)
     run = partial(ours, solver, tolerance)
     printed = fc.LineSearch(epsilon=0.88, shrink=0.9, theta=0.707)  # beyond FBHF's theorem
     proved = fc.FBHF(fc.LineSearch(epsilon=0.88, shrink=0.9, theta=0.346))
-    runs: dict[str, Callable[[], Outcome]] = {
+    runs: dict[str, Callable[..., Outcome]] = {
         "Tseng-LS": partial(run, method=fc.Tseng(printed)),
         "FBHF-LS": partial(run, method=fc.FBHF(printed, check_steps=False)),
         "FBHF-LS, theta 0.346": partial(run, method=proved),
@@ -168,24 +174,29 @@ def table(title: str, make: Callable[[int], Instance], draws: int, repeats: int)
     rows: dict[str, list[list[float]]] = {}
     for seed in range(draws):
         instance = make(seed)
-        turns = [{n: timed(run) for n, run in instance.runs.items()} for _ in range(repeats)]
-        for name, (outcome, _) in turns[0].items():
-            seconds = float(np.median([turn[name][1] for turn in turns]))
+        whole = {name: timed(run) for name, run in instance.runs.items()}
+        samples = {name: [] for name, (outcome, _) in whole.items() if outcome.resolvents}
+        for _ in range(repeats):
+            for name, costs in samples.items():
+                sample, seconds = timed(partial(instance.runs[name], max_steps=SAMPLE))
+                costs.append(seconds / sample.resolvents * whole[name][0].resolvents)
+        for name, (outcome, seconds) in whole.items():
+            fair = float(np.median(samples.get(name, seconds)))  # SciPy's runs are not sampled
             quality = instance.objective(outcome.x), instance.constraint(outcome.x)
-            row = [outcome.steps, outcome.gradients, seconds, *quality, outcome.converged]
+            row = [outcome.steps, outcome.gradients, seconds, fair, *quality, outcome.converged]
             rows.setdefault(name, []).append(row)
-    print(f"\n{title}; {draws} draw(s), {repeats} repeat(s)")
+    print(f"\n{title}; {draws} draw(s), {repeats} timing sample(s) of {SAMPLE} steps")
     print(
         f"{'method':22}{'steps':>8}{'ratio':>7}{'gradients':>11}{'seconds':>9}{'ratio':>7}"
         f"{'objective':>16}{'constraint':>12}"
     )
     means = {name: np.mean(row, axis=0) for name, row in rows.items()}
     first = next(iter(means.values()))
-    for name, (steps, gradients, seconds, objective, constraint, converged) in means.items():
+    for name, (steps, gradients, seconds, fair, objective, constraint, converged) in means.items():
         note = "" if converged == 1 else f"  {round((1 - converged) * draws)} did not converge"
         print(
             f"{name:22}{steps:8.0f}{steps / first[0]:7.3f}{gradients:11.0f}{seconds:9.2f}"
-            f"{seconds / first[2]:7.3f}{objective:16.9g}{constraint:12.1e}{note}",
+            f"{fair / first[3]:7.3f}{objective:16.9g}{constraint:12.1e}{note}",
             flush=True,
         )
 
@@ -232,7 +243,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes: under a minute")
     parser.add_argument("--size", type=int, help="N (the paper: 2000; entropy 200 to 3000)")
     parser.add_argument("--draws", type=int, help="random draws (the paper: 1 or 20)")
-    parser.add_argument("--repeats", type=int, help="timings of each run; the median counts")
+    parser.add_argument("--repeats", type=int, help="timing samples; the median counts")
     parser.add_argument(
         "--shares",
         type=float,
@@ -262,10 +273,10 @@ def main() -> None:
                     entropy, size, share=share, tolerance=given.tolerance, scipy=not given.no_scipy
                 )
                 title = f"Entropy constraint, N = {size}, r = -{share} N, to {given.tolerance:g}"
-                table(title, make, draws, given.repeats or 1)
+                table(title, make, draws, given.repeats or 7)
         else:
             make = partial(linear, size, every_step=part == "steps")
-            table(f"Linear inequalities, N = {size}", make, draws, given.repeats or 1)
+            table(f"Linear inequalities, N = {size}", make, draws, given.repeats or 7)
 
 
 if __name__ == "__main__":

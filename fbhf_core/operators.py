@@ -114,7 +114,7 @@ def as_resolvent(operator: Any, space: Space, name: str) -> Resolvent:
     if isinstance(operator, Resolvent):
         return operator
     if isinstance(operator, Proximal):
-        # A Euclidean formula in another metric, or on one rank's part, gives a wrong answer silently.
+        # In another metric, or on one rank's part, the formula would give a wrong answer silently.
         weights = diagonal_weights(space)
         if weights is None or (
             not operator.separable and (np.ndim(weights) or is_distributed(space))

@@ -58,7 +58,7 @@ def test_every_public_name_is_in_the_manual():
 
 def test_the_benchmarks_methods_agree_with_each_other_and_with_scipy(environment):
     command = [sys.executable, CHECKOUT / "benchmarks" / "paper_tables.py", "--size", "4"]
-    command += ["--shares", "0.8", "--repeats", "1", "--draws", "1"]
+    command += ["--shares", "0.6", "--repeats", "1", "--draws", "1"]
     output = subprocess.check_output(command, env=environment, text=True, timeout=300)
     *tables, overhead = output.strip().split("\n\n")
     assert len(tables) == 3
