@@ -31,6 +31,10 @@ def limit_threads() -> None:
 
 def world() -> MPI.Comm:
     """Load MPI and FEniCS, and return the communicator of all ranks."""
+    # PETSc takes these signals over and aborts on them, which would defeat `nohup`, `| head` and
+    # a clean stop. They wait until Python has them back.
+    taken = (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, taken)
     try:
         from obstacle.backend import MPI
     except ModuleNotFoundError as error:
@@ -38,10 +42,11 @@ def world() -> MPI.Comm:
             f"{error.name} is not installed. DOLFINx comes with this package on Linux x86-64 only;"
             " elsewhere install fenics-dolfinx from conda or Spack (see docs/installation.md)."
         ) from error
-    # PETSc takes these over and aborts on them, which would defeat `nohup` and `| head`.
-    for number in (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM):
-        if (handler := signal.getsignal(number)) is not None:
-            signal.signal(number, handler)
+    finally:
+        for number in taken:
+            if (handler := signal.getsignal(number)) is not None:
+                signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return MPI.COMM_WORLD
 
 

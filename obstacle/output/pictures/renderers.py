@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from obstacle.output.pictures.geometry import simplices, thinned
-from obstacle.output.pictures.scenes import INK, Colours, Layer, Scene
+from obstacle.output.pictures.scenes import INK, OBSTACLE, Colours, Layer, Scene
 
 type Renderer = Callable[[Axes, Scene], None]
 
@@ -68,7 +68,9 @@ def plain(axes: Axes, scene: Scene) -> None:
         # An edge in the face's colour closes the seams between triangles.
         edges.append(colour * [1, 1, 1, layer.opacity == 1])
         widths.append(np.full(len(cells), layer.width if len(segments) else 0.3))
-        depths.append(corners[:, :, 2].mean(axis=1) + (0.02 if len(segments) else 0.0))
+        # Sorting cannot part what touches: lines go in front, and obstacles behind.
+        lead = 0.02 if len(segments) else -0.02 if layer.colour == OBSTACLE else 0.0
+        depths.append(corners[:, :, 2].mean(axis=1) + lead * (layer.opacity == 1))
     order = np.argsort(np.concatenate(depths))
     shape, face, edge, width = (np.concatenate(a)[order] for a in (shapes, faces, edges, widths))
     polygons = PolyCollection(shape, facecolors=face, edgecolors=edge, linewidths=width, zorder=2)
@@ -141,11 +143,12 @@ def _frame(axes: Axes, scene: Scene) -> float:
             crowded = axis == 0 and np.linalg.norm(at - ends[ends[:, 1].argmin()]) < 0.05
             if -1e-3 <= share <= 1 + 1e-3 and not (crowded and np.ptp(scene.box[:, 1])):
                 axes.plot(*np.array([at, at + 0.012 * out]).T, color=INK, linewidth=0.6)
-                text = f"{tick:g}".replace("-", "−")
-                side = "right" if out[0] < -0.7 else "left" if out[0] > 0.7 else "center"
+                text = f"{tick:.10g}".replace("-", "−")
+                side = "right" if out[0] < -0.5 else "left" if out[0] > 0.5 else "center"
                 gap = 0.045 if side == "center" else 0.025
                 axes.text(*(at + gap * out), text, ha=side, va="center", fontsize=8)
-        axes.text(*(ends.mean(axis=0) + 0.14 * out), f"${label}$", ha="center", va="center")
+        away = 0.12 + 0.018 * abs(out[0]) * max(len(f"{tick:.10g}") - 2 for tick in ticks)
+        axes.text(*(ends.mean(axis=0) + away * out), f"${label}$", ha="center", va="center")
     low, high = seen.min(axis=0), seen.max(axis=0)
     axes.set(xlim=(low[0] - 0.17, high[0] + 0.06), ylim=(low[1] - 0.1, high[1]), aspect="equal")
     axes.set_axis_off()

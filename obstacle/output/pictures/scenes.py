@@ -149,10 +149,10 @@ def _membrane(fields: Fields) -> Scene:
     # An obstacle is cut off where it is far from the membrane.
     floor, ceiling = u.min() - 0.3 * reach, u.max() + 0.3 * reach
 
-    graph, layers, heights = lifted(skin, u), [], [u]
+    graph, layers, heights, box = lifted(skin, u), [], [u], fields.box.copy()
+    beneath = "lower" in shown and fields.tdim == 2 and not fields.on_boundary_only
     for side in shown:
-        values = np.clip(skin[side], floor, ceiling)
-        heights.append(values)
+        heights.append(np.clip(skin[side], floor, ceiling))
         # A hair's breadth away, or the two surfaces would flicker through each other.
         body = lifted(skin, skin[side] + (4e-3 if side == "upper" else -4e-3) * reach)
         body = outline(body) if fields.on_boundary_only else body
@@ -160,28 +160,35 @@ def _membrane(fields: Fields) -> Scene:
         if body.n_cells:
             body = above(body, np.minimum(body[side] - floor, ceiling - body[side]), 0.0)
         if side == "upper" and body.n_cells > body.n_lines:
-            layers += [Layer(above(body, -body["contact"], -0.5), OBSTACLE, opacity=0.3)]
-        else:
-            layers += [Layer(body, OBSTACLE, width=3)]
+            layers.append(Layer(above(body, -body["contact"], -0.5), OBSTACLE, opacity=0.3))
+            continue
+        if beneath and body.n_cells and np.ptp(skin[side]) == 0:
+            # A level floor needs no window: it is drawn wider than the membrane.
+            box[:, :2] += 0.05 * np.ptp(box[:, :2], axis=0).max() * np.array([[-1], [1]])
+            body, beneath = _plate(box, body.points[0, 2]), False
+        layers.append(Layer(body, OBSTACLE, width=3))
 
-    box = fields.box.copy()
     box[:, 2] = min(map(np.min, heights)), max(map(np.max, heights))
     stretch = 0.45 * np.ptp(box[:, :2], axis=0).sum() / fields.tdim / (np.ptp(box[:, 2]) or 1.0)
     scene = Scene([], box, "xyu", stretch)
     # An obstacle along the rim lies under the membrane's edge, so look at that from outside.
     eye = _facing(scene, layers[0].mesh) if fields.on_boundary_only else _downhill(scene, graph)
     membrane = painted(fields, graph)
-    if "lower" in shown and fields.tdim == 2 and not fields.on_boundary_only:
-        free = membrane[0].mesh
-        if free.n_cells and np.ptp(heights[1]) > 0:
-            x, y, _ = ((np.asarray(free.points) - box.mean(axis=0)) * np.sign(eye)).T
-            front = np.minimum(x, y)
-            kept = above(free, -front, 0.0)
-            window = Layer(above(free, front, 0.0), membrane[0].colour, opacity=0.22)
-            edge = Layer(outline(kept), INK, width=0.5)
-            membrane[:1] = [Layer(kept, membrane[0].colour), window, edge]
+    if beneath and layers[0].mesh.n_cells and (free := membrane[0].mesh).n_cells:
+        x, y, _ = ((np.asarray(free.points) - box.mean(axis=0)) * np.sign(eye)).T
+        front = np.minimum(x, y)
+        kept = above(free, -front, 0.0)
+        window = Layer(above(free, front, 0.0), membrane[0].colour, opacity=0.22)
+        edge = Layer(outline(kept), INK, width=0.5)
+        membrane[:1] = [Layer(kept, membrane[0].colour), window, edge]
     layers += [Layer(outline(graph), INK, width=0.7), *membrane]
     return replace(scene, layers=layers, eye=eye)
+
+
+def _plate(box: NDArray, height: float) -> pv.PolyData:
+    """A level rectangle, in cells small enough for the renderer that sorts them by depth."""
+    x, y = np.meshgrid(*np.linspace(*box[:, :2], 120).T)
+    return pv.StructuredGrid(x, y, np.full_like(x, height)).extract_surface(algorithm=None)
 
 
 def _downhill(scene: Scene, graph: pv.PolyData) -> NDArray[np.float64]:
