@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .errors import Array, positive, whole
+from .errors import Array, ProblemError, positive, whole
 from .spaces import Space
 from .state import State
 
@@ -21,6 +22,10 @@ class Anderson:
     The n-th extrapolated point is accepted only if its move is at most `envelope` |f_0| / n^1.1,
     and at most `growth` times the smallest since the last restart. Otherwise `on_refusal()` is
     called, the run takes the plain step from the last accepted point, and the memory restarts.
+    It also restarts whenever FBHF's or Tseng's step changes, as T then does.
+
+    As long as every step takes the driver's residual down to `wait` times the last, there is
+    little to gain: the run steps to z + mixing f, and neither stores nor measures anything.
 
     The guarantee, for a fixed T: either finitely many extrapolations are accepted, and then the
     accepted points end as the plain iteration and converge by the method's theorem; or the moves
@@ -34,12 +39,15 @@ class Anderson:
     growth: float = 2.0
     envelope: float = 1e3
     regularisation: float = 1e-10
+    wait: float = 0.0
     on_refusal: Callable[[], object] | None = None
 
     def __post_init__(self) -> None:
         whole(self.memory, "memory", 0)
         for name in ("mixing", "growth", "envelope", "regularisation"):
             positive(getattr(self, name), name)
+        if not 0 <= self.wait < 1:
+            raise ProblemError(f"wait must lie in [0, 1), not {self.wait}")
 
 
 class Extrapolator:
@@ -48,17 +56,36 @@ class Extrapolator:
     def __init__(self, options: Anderson, space: Space, size: int) -> None:
         self.options, self.space = options, space
         rows = int(options.memory) + 1
-        # Rings. Rows that a short run never reaches are never paged in.
-        self.moves, self.images = np.empty((rows, size)), np.empty((rows, size))
+        self.shape = rows, size
         self.products = np.empty((rows, rows))
         self.stored = self.accepted = self.refusals = 0
         self.on_trial = False  # whether the current point is an extrapolation
         self.first = self.best = math.inf
         self.fallback: State | None = None
+        self.brisk = math.inf if options.wait else 0.0  # a residual under this lets us wait on
 
-    def next_point(self, state: State) -> Array:
-        """The point to step from after `state`."""
-        rows, mixing = len(self.moves), self.options.mixing
+    # Two rings, made at first use. Rows that a short run never reaches are never paged in.
+    @cached_property
+    def moves(self) -> Array:
+        return np.empty(self.shape)
+
+    @cached_property
+    def images(self) -> Array:
+        return np.empty(self.shape)
+
+    def next_point(self, state: State, residual: float) -> Array:
+        """The point to step from after `state`, which has this residual."""
+        rows, mixing = self.shape[0], self.options.mixing
+        if 0 < residual < self.brisk:
+            self.brisk = self.options.wait * residual
+            if mixing == 1:
+                return state.following
+            point = mixing * state.move
+            point += state.point
+            return point if state.project is None else state.project(point)
+        self.brisk = 0.0
+        if self.fallback is not None and state.step != self.fallback.step:
+            self.stored = 0  # the stored moves are those of another map
         slot, count = self.stored % rows, min(self.stored + 1, rows)
         self.moves[slot] = state.move
         row = self.space.products(self.moves[:count], self.moves[slot])

@@ -82,7 +82,7 @@ def solve(
         elif math.isnan(value) and not (anderson and anderson.on_trial):
             status = "diverged"
         elif step < max_steps:
-            state = states.send(anderson.next_point(state) if anderson else state.following)
+            state = states.send(anderson.next_point(state, value) if anderson else state.following)
             continue
         break
 

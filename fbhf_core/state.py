@@ -20,7 +20,7 @@ class State:
     point need not. Treat all arrays as read-only.
     """
 
-    __slots__ = ("_following", "_move", "answer", "duals", "pace", "point", "project")
+    __slots__ = ("_following", "_move", "answer", "duals", "pace", "point", "project", "step")
 
     def __init__(
         self,
@@ -31,6 +31,7 @@ class State:
         move: Array | None = None,
         following: Array | None = None,
         pace: float = 1.0,
+        step: float | None = None,
         project: Callable[[Array], Array] | None = None,
     ) -> None:
         self.point, self.answer, self.duals = point, answer, tuple(duals)
@@ -38,6 +39,8 @@ class State:
         self._move, self._following = move, following
         # The step in use over the default one, so that a tiny step does not pass for convergence.
         self.pace = min(pace, 1.0)
+        # Set by a method whose step, and so whose map T, may change from one state to the next.
+        self.step = step
         # Brings an extrapolated point back to where the operators are defined.
         self.project = project
 

@@ -83,7 +83,7 @@ class FBHF:
             if project is not None:
                 following = project(following)
             pace = step / usual if theta is None else 1.0
-            z = yield State(z, y, v, following=following, pace=pace, project=project)
+            z = yield State(z, y, v, following=following, pace=pace, step=step, project=project)
 
     def _B2(self, ops: Evaluator, x: Array) -> Array | None:
         """The primal operators that are evaluated twice, in an array of our own."""

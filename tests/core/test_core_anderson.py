@@ -43,6 +43,12 @@ def test_when_every_extrapolation_is_refused_the_plain_iteration_remains():
     assert_allclose(result.answer, case.x, atol=1e-6)
 
 
+def test_moves_of_different_steps_are_not_combined():
+    case, method = planted(2), fc.FBHF(lambda k: 0.1 + 0.05 * (k % 2))
+    visited = points(case.problem, case.start, method, acceleration=fc.Anderson())
+    assert_array_equal(visited, points(case.problem, case.start, method))
+
+
 def test_the_safeguard_rescues_a_function_on_which_anderson_cycles():
     # Mai and Johansson's example: strongly convex, steep near zero and flat beyond.
     def gradient(x):
