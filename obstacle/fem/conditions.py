@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, ufl
+from obstacle.compiled import Flags
 from obstacle.errors import InputError
 from obstacle.fem.places import boundary_part, label
 from obstacle.fem.quadrature import integrate
@@ -15,7 +16,6 @@ from obstacle.fem.sampling import Field, is_ufl, point_text
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import Reals, entity_nodes
-from obstacle.multigrid.compiled import Flags
 from obstacle.multigrid.projection import Bounds
 from obstacle.parallel import together
 from obstacle.problem.model import Problem

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from obstacle.backend import dolfinx, ufl
+from obstacle.compiled import Indices, Reals, kernel
 from obstacle.fem.forms import compile_form
 from obstacle.fem.operators import Operators
 from obstacle.fem.space import Lagrange
-from obstacle.multigrid.compiled import Indices, Reals, kernel
 from obstacle.multigrid.matrix import Matrix
 
 
@@ -77,7 +77,9 @@ def _gradient(
     for i in range(owned):
         here = u[i]
         total = row_sums[i] * here - load[i]
-        for k in range(starts[i], starts[i + 1]):
+        k, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        while k < end:
             total += values[k] * (u[columns[k]] - here)
+            k += np.uint64(1)
         gradient[i] = total
     gradient[owned:] = 0.0

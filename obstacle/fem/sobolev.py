@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fbhf_core import LinearMap, Space
+from obstacle.compiled import Reals
 from obstacle.mesh.layout import Layout, Numbers
-from obstacle.multigrid.compiled import Reals
 from obstacle.multigrid.cycle import Multigrid
 from obstacle.multigrid.matrix import Matrix
 

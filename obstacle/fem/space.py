@@ -8,16 +8,26 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle.compiled import Flags
 from obstacle.fem.forms import compile_form
 from obstacle.fem.quadrature import integrate, rule
 from obstacle.fem.sampling import Field
 from obstacle.mesh.data import Group
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import Reals, cell_count, entity_nodes, lagrange_space, node_coordinates
+from obstacle.mesh.geometry import (
+    Reals,
+    cell_count,
+    entity_nodes,
+    lagrange_space,
+    node_coordinates,
+    stretches,
+)
 from obstacle.mesh.layout import Layout
 from obstacle.mesh.prolongation import embedding
-from obstacle.multigrid.compiled import Flags
 from obstacle.multigrid.matrix import Matrix, from_dolfinx
+
+# A mesh counts as stretched if this share of its cells is so many times longer than wide.
+_SHARE, _STRETCH = 0.02, 6.0
 
 
 class Lagrange:
@@ -51,6 +61,8 @@ class Lagrange:
         self._sparsity = dolfinx.fem.create_sparsity_pattern(mass)
         self._sparsity.finalize()
         self.layout = Layout.of(self.comm, self._sparsity.index_map(1))
+        sample = stretches(self.mesh)
+        self.stretched = self.total(sample > _STRETCH) > _SHARE * self.layout.total(sample.size)
 
     @cached_property
     def integrals(self) -> Reals:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+import platform
 import re
 import resource
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from obstacle.backend import MPI
@@ -34,6 +38,27 @@ def check_size(comm: MPI.Comm, cell: str, cells: int, refine: int, degree: int) 
             f"{comm.size} rank(s) with {memory / 1e9:.0f} GB of memory hold about {limit:.2g}. "
             "Lower mesh.refine or mesh.cells, or run on more machines."
         )
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Have glibc keep freed arrays for the next ones, instead of returning them to the system.
+
+    Touching fresh pages costs more than a matrix product over them, most of all in a virtual
+    machine. Afterwards the limits are those that glibc reaches by itself beside large arrays.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    mallopt, trim_threshold, mmap_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -3, -4
+    mallopt(mmap_max, 0)
+    mallopt(trim_threshold, -1)
+    try:
+        yield
+    finally:
+        mallopt(mmap_max, 1 << 16)
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 def peak_memory_mb(comm: MPI.Comm) -> float:

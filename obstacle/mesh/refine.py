@@ -1,8 +1,8 @@
 """Uniform refinement in which no cell changes rank.
 
 The vertices of the refined mesh are the degree-2 nodes of the coarse one, which DOLFINx numbers
-across ranks. The children of a cell are then a fixed table, and the new mesh needs neither
-partitioning nor reordering: that is many times faster than building it from a list of cells.
+across ranks. The children of a cell are then a fixed table, and the new mesh needs no
+partitioning: that is many times faster than building it from a list of cells.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from obstacle.mesh.geometry import (
     tabulate,
 )
 from obstacle.mesh.layout import Layout
+from obstacle.mesh.ordering import front_order
 from obstacle.mesh.prolongation import embedding
 
 # Each vertex of a child is the midpoint of two of the parent's. For tetrahedra this is Bey's
@@ -46,7 +47,6 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
     cell, order = coarse.topology.cell_name(), coarse.geometry.cmaps[0].degree
     vertices = lagrange_space(coarse, 2)
     nodes = vertices if order == 1 else lagrange_space(coarse, 2 * order)
-    exterior, *groups = (_refine_group(cell, group) for group in (domain.exterior, *domain.groups))
 
     x = node_coordinates(nodes)[:, : coarse.geometry.dim]
     if snap is not None:
@@ -57,7 +57,17 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
         snap(x, np.flatnonzero(on_boundary))
 
     cells = _children(vertices, 1)
-    linear = lagrange_space(_assemble_mesh(vertices, cells, nodes, order, x), 1)
+    sequence = np.arange(len(cells), dtype=np.uint32)
+    # Ghost cells are known by their owners' numbers, so a mesh that has any keeps its order.
+    if not coarse.comm.allreduce(coarse.topology.index_map(coarse.topology.dim).num_ghosts):
+        sequence = front_order(cells.view(np.uint32), int(cells.max(initial=-1)) + 1)
+    cells = cells.take(sequence, axis=0)
+    geometry = cells if order == 1 else _children(nodes, order).take(sequence, axis=0)
+    linear = lagrange_space(_assemble_mesh(vertices, cells, nodes, geometry, x), 1)
+
+    place = np.empty(len(cells), np.int32)
+    place[sequence] = np.arange(len(cells), dtype=np.int32)
+    exterior, *groups = (_refine_group(cell, g, place) for g in (domain.exterior, *domain.groups))
     dof_of_vertex = np.zeros(len(x), np.int32)
     dof_of_vertex[cells] = linear.dofmap.list
     owned = linear.dofmap.index_map.size_local
@@ -67,7 +77,7 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
 
 
 def _assemble_mesh(
-    vertices: Any, cells: NDArray[np.int32], nodes: Any, order: int, x: Reals
+    vertices: Any, cells: NDArray[np.int32], nodes: Any, node_table: NDArray[np.int32], x: Reals
 ) -> Any:
     coarse, cpp = vertices.mesh, dolfinx.cpp
     cell, comm = coarse.topology.cell_name(), coarse.comm
@@ -83,10 +93,10 @@ def _assemble_mesh(
         cpp.graph.AdjacencyList_int32(cells),
         _global_numbers(cell_map),
     )
-    element = lagrange(cell, order)
+    element = lagrange(cell, coarse.geometry.cmaps[0].degree)
     geometry = cpp.mesh.Geometry_float64(
         nodes.dofmap.index_map,
-        cells if order == 1 else _children(nodes, order),
+        node_table,
         dolfinx.fem.coordinate_element(element.basix_element)._cpp_object,
         np.ascontiguousarray(x),
         _global_numbers(nodes.dofmap.index_map),
@@ -141,7 +151,9 @@ def _child_entities(cell: str, dim: int) -> NDArray[np.int32]:
     return np.array(table, np.int32)
 
 
-def _refine_group(cell: str, group: Group) -> Group:
+def _refine_group(cell: str, group: Group, place: NDArray[np.int32]) -> Group:
     entities = _child_entities(cell, group.dim)[group.entities[:, 1]]
-    entities[:, :, 0] += group.entities[:, :1] * len(_child_vertices(cell))
+    entities[:, :, 0] = place[
+        entities[:, :, 0] + group.entities[:, :1] * len(_child_vertices(cell))
+    ]
     return replace(group, entities=entities.reshape(-1, 2))

@@ -11,9 +11,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from obstacle.compiled import (
+    Flags,
+    IndexTable,
+    Indices,
+    Reals,
+    RealTable,
+    allocating_kernel,
+    kernel,
+)
 from obstacle.mesh.layout import ranges_of
 from obstacle.mesh.prolongation import Prolongation
-from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
 from obstacle.multigrid.matrix import Matrix
 
 _STRONG = 0.3  # of the row's largest coupling; a stretched quadrilateral's diagonal has 0.25
@@ -59,7 +67,7 @@ def _find_strong(
                 strong[k] = allowed and -values[k] >= threshold * largest
 
 
-@kernel
+@allocating_kernel
 def _select(starts: Indices, columns: Indices, strong: Flags, kept: Flags) -> None:
     """Keep, again and again, the node that most others need; those then become fine nodes."""
     owned = starts.size - 1
@@ -122,7 +130,7 @@ def _select(starts: Indices, columns: Indices, strong: Flags, kept: Flags) -> No
                     queue = max(queue, need[m])
 
 
-@kernel
+@allocating_kernel
 def _interpolate(
     starts: Indices,
     columns: Indices,

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from obstacle.compiled import Flags, Indices, Reals
 from obstacle.multigrid import smoothing
-from obstacle.multigrid.compiled import Flags, Indices, Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.multigrid.transfer import Transfer
 
 _ALL_ROWS = np.empty(0, np.uint32)
-_OMEGA = 1.2
+TOP_OMEGA, _COARSE_OMEGA = 1.05, 1.3  # over-relaxation
 SWEEPS = 2  # before and after the coarse correction, on the top level
 _MOST_SWEEPS = 6
 _SMOOTHEST = 10  # the coarsest level holds all the smoothest modes, as one this small would
@@ -32,16 +32,26 @@ class Level:
             self.layout.ghosts < self.layout.ranges[self.layout.comm.rank]
         )
         self.work = self.layout.total(float(matrix.csr[0][-1] + 2 * self.layout.owned))
-        self.rhs, self.x = np.zeros(self.layout.size), np.zeros(self.layout.size)
 
-    def smooth(self, x: Reals, sweeps: int, relax: Callable[[Indices, float], None]) -> None:
+    # The finest level has no use for these two.
+    @cached_property
+    def rhs(self) -> Reals:
+        return np.zeros(self.layout.size)
+
+    @cached_property
+    def x(self) -> Reals:
+        return np.zeros(self.layout.size)
+
+    def smooth(
+        self, x: Reals, sweeps: int, omega: float, relax: Callable[[Indices, float], None]
+    ) -> None:
         """Sweep with relax(rows, omega), leaving the ghosts of x up to date.
 
         All ranks sweep at once, each with old values of the others' nodes. Going over one side
         of each border again, with new ones, brings the rate back to that of a single rank.
         """
         for _ in range(sweeps):
-            relax(_ALL_ROWS, _OMEGA)
+            relax(_ALL_ROWS, omega)
             if self.layout.ranks > 1:
                 self.layout.update(x)
                 if self._late.size:
@@ -101,13 +111,15 @@ class Multigrid:
         level, transfer = self.levels[k], self.transfers[k]
         # Truncated basis functions are rough, so cheap levels repay more sweeps.
         cheapness = round((self.levels[top].work / level.work) ** 0.5)
-        sweeps = SWEEPS if k == top else min(max(cheapness, 1), _MOST_SWEEPS)
+        sweeps, omega = min(max(cheapness, 1), _MOST_SWEEPS), _COARSE_OMEGA
+        if k == top:
+            sweeps, omega = SWEEPS, TOP_OMEGA
         x.fill(0.0)
         relax = partial(smoothing.relax, *level.matrix.csr, level.inverse, rhs, x)
-        level.smooth(x, sweeps, relax)
+        level.smooth(x, sweeps, omega, relax)
         correction = self._correction(k, rhs, x, top)
         smoothing.prolong(transfer.parents, transfer.weights, level.free, correction, x)
-        level.smooth(x, sweeps, relax)
+        level.smooth(x, sweeps, omega, relax)
 
     def _correction(self, k: int, rhs: Reals, x: Reals, top: int) -> Reals:
         level, below, transfer = self.levels[k], self.levels[k + 1], self.transfers[k]

@@ -9,10 +9,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from obstacle.multigrid.compiled import Flags, IndexTable, Indices, Reals, RealTable, kernel
+from obstacle.compiled import (
+    Flags,
+    IndexTable,
+    Indices,
+    Reals,
+    RealTable,
+    allocating_kernel,
+    hand_down,
+    kernel,
+)
 
 
-@kernel
+@allocating_kernel
 def transpose(parents: IndexTable, weights: RealTable, size: int) -> tuple[Indices, Indices, Reals]:
     first = np.zeros(size + 2, np.uint32)
     for i in range(parents.shape[0]):
@@ -30,7 +39,7 @@ def transpose(parents: IndexTable, weights: RealTable, size: int) -> tuple[Indic
     return first[:-1], children, shares
 
 
-@kernel
+@allocating_kernel
 def product(
     starts: Indices,
     columns: Indices,
@@ -50,25 +59,27 @@ def product(
     size = first.size - 1
     seen = np.full(size, size, np.uint32)
     sums = np.zeros(size)
-    end = np.uint64(0)
+    end, one, width = np.uint64(0), np.uint64(1), np.uint64(parents.shape[1])
     for c in range(size):
         if end + size > coarse_columns.size:
             return False
         begin, seen[c] = end, c
         for q in range(first[c], first[c + 1]):
             i, share = children[q], shares[q]
-            for k in range(starts[i], starts[i + 1] + 1):
-                last = k == starts[i + 1]
-                j = i if last else columns[np.uint64(k)]
-                entry = share * (diagonal[i] if last else values[np.uint64(k)])
-                for m in range(parents.shape[1]):
-                    if weights[j, m] == 0.0:
-                        break
+            j, entry, k = i, share * diagonal[i], np.uint64(starts[i])
+            while True:  # the diagonal, then the rest of row i
+                m = np.uint64(0)
+                while m < width and weights[j, m] != 0.0:
                     d = parents[j, m]
                     sums[d] += entry * weights[j, m]
-                    coarse_columns[end] = d
-                    end += np.uint64(seen[d] != c)
-                    seen[d] = c
+                    if seen[d] != c:
+                        seen[d], coarse_columns[end] = c, d
+                        end += one
+                    m += one
+                if k == starts[i + 1]:
+                    break
+                j, entry = columns[k], share * values[k]
+                k += one
         for k in range(begin, end):
             coarse_values[k], sums[coarse_columns[k]] = sums[coarse_columns[k]], 0.0
         coarse_diagonal[c], sums[c] = sums[c], 0.0
@@ -103,15 +114,10 @@ def refresh(
             i, share = children[q], shares[q]
             if not free[i]:
                 continue
-            for m in range(parents.shape[1]):
-                sums[parents[i, m]] += share * diagonal[i] * weights[i, m]
+            hand_down(parents, weights, i, share * diagonal[i], sums)
             for k in range(starts[i], starts[i + 1]):
-                j = columns[k]
-                if free[j]:
-                    for m in range(parents.shape[1]):
-                        if weights[j, m] == 0.0:
-                            break
-                        sums[parents[j, m]] += share * values[k] * weights[j, m]
+                if free[columns[k]]:
+                    hand_down(parents, weights, columns[k], share * values[k], sums)
         for k in range(coarse_starts[c], coarse_starts[c + 1]):
             coarse_values[k], sums[coarse_columns[k]] = sums[coarse_columns[k]], 0.0
         coarse_diagonal[c], sums[c] = sums[c], 0.0

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from obstacle.compiled import Flags
 from obstacle.mesh.layout import Numbers
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid.coarsening import coarsen
-from obstacle.multigrid.compiled import Flags
 from obstacle.multigrid.matrix import Matrix
 from obstacle.multigrid.transfer import Transfer
 

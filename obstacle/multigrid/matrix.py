@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from obstacle.compiled import Flags, Indices, Reals, kernel, row_product
 from obstacle.mesh.layout import Layout
-from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel, row_product
 
 # Entries this far under their row's diagonal are rounding errors of zero, as on a right angle.
 _NEGLIGIBLE = 1e-12

@@ -12,16 +12,17 @@ from functools import partial
 
 import numpy as np
 
-from obstacle.multigrid.compiled import (
+from obstacle.compiled import (
     Flags,
     IndexTable,
     Indices,
     Reals,
     RealTable,
+    interpolate,
     kernel,
     row_product,
 )
-from obstacle.multigrid.cycle import SWEEPS, Multigrid
+from obstacle.multigrid.cycle import SWEEPS, TOP_OMEGA, Multigrid
 
 _BLOCKED = 0.2  # a line search that takes less than this of the correction
 _RETRIES = 3
@@ -94,7 +95,10 @@ class Projection:
         level, multigrid, top = self._level, self._multigrid, self._top
         free, bounds = np.zeros(level.layout.size, np.bool_), self._bounds.arrays
         level.smooth(
-            c, SWEEPS, partial(_relax, *level.matrix.csr, level.inverse, rhs, x, *bounds, c, free)
+            c,
+            SWEEPS,
+            TOP_OMEGA,
+            partial(_relax, *level.matrix.csr, level.inverse, rhs, x, *bounds, c, free),
         )
         free &= self._movable
         level.layout.update_neighbours(free)
@@ -109,7 +113,10 @@ class Projection:
 
         free = np.empty_like(free)  # the hierarchy keeps the other one
         level.smooth(
-            c, SWEEPS, partial(_relax, *level.matrix.csr, level.inverse, rhs, x, *bounds, c, free)
+            c,
+            SWEEPS,
+            TOP_OMEGA,
+            partial(_relax, *level.matrix.csr, level.inverse, rhs, x, *bounds, c, free),
         )
 
     def _search(self, x: Reals, rhs: Reals, c: Reals, free: Flags, coarse: Reals) -> float:
@@ -180,9 +187,7 @@ def _clip(
     for i in range(c.size):
         total = 0.0
         if free[i]:
-            for m in range(parents.shape[1]):
-                total += weights[i, m] * coarse[parents[i, m]]
-            wanted = total
+            wanted = total = interpolate(parents, weights, i, coarse)
             if lower.size:
                 total = max(total, lower[i] - x[i] - c[i])
             if upper.size:
@@ -201,14 +206,14 @@ def _line(
     rhs: Reals,
     c: Reals,
     direction: Reals,
-) -> Reals:
+) -> tuple[float, float]:
     """The energy's downward slope and its curvature along `direction`."""
     slope = curvature = 0.0
     for i in range(starts.size - 1):
         total = diagonal[i] * direction[i] + row_product(starts, columns, values, i, direction)
         slope += rhs[i] * direction[i] - c[i] * total
         curvature += direction[i] * total
-    return np.array([slope, curvature])
+    return slope, curvature
 
 
 @kernel

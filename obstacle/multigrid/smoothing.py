@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from obstacle.multigrid.compiled import (
+from obstacle.compiled import (
     Flags,
     IndexTable,
     Indices,
     Reals,
     RealTable,
+    hand_down,
+    interpolate,
     kernel,
     row_product,
 )
@@ -61,8 +63,7 @@ def restrict_residual(
     for i in range(starts.size - 1):
         if free[i] and diagonal[i] != 0.0:
             total = rhs[i] - diagonal[i] * x[i] - row_product(starts, columns, values, i, x)
-            for m in range(parents.shape[1]):
-                coarse[parents[i, m]] += weights[i, m] * total
+            hand_down(parents, weights, i, total, coarse)
 
 
 @kernel
@@ -70,20 +71,14 @@ def restrict(parents: IndexTable, weights: RealTable, f: Reals, coarse: Reals) -
     coarse[:] = 0.0
     for i in range(f.size):
         if f[i] != 0.0:
-            for m in range(parents.shape[1]):
-                coarse[parents[i, m]] += weights[i, m] * f[i]
+            hand_down(parents, weights, i, f[i], coarse)
 
 
 @kernel
 def prolong(parents: IndexTable, weights: RealTable, free: Flags, coarse: Reals, x: Reals) -> None:
     for i in range(x.size):
         if free[i]:
-            total = x[i]
-            for m in range(parents.shape[1]):
-                if weights[i, m] == 0.0:
-                    break
-                total += weights[i, m] * coarse[parents[i, m]]
-            x[i] = total
+            x[i] += interpolate(parents, weights, i, coarse)
 
 
 @kernel

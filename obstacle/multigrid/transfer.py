@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from obstacle.compiled import Flags, Indices, Reals
 from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid import galerkin, smoothing
-from obstacle.multigrid.compiled import Flags, Indices, Reals
 from obstacle.multigrid.matrix import Matrix
 
 
@@ -109,13 +109,15 @@ class Transfer:
         return shared
 
     def _first_product(self, matrix: Matrix, size: int) -> tuple[Indices, Indices, Reals, Reals]:
-        room = 2 * matrix.columns.size + 2 * size + 1  # pages that stay untouched cost nothing
+        room = 3 * matrix.columns.size // 2 + 2 * size + 1
         starts, diagonal = np.zeros(size + 1, np.uint32), np.empty(size)
         operands = *matrix.csr, matrix.diagonal, self.parents, self.weights, *self._transpose
         while True:
             columns, values = np.empty(room, np.uint32), np.empty(room)
             if galerkin.product(*operands, starts, columns, values, diagonal):
-                return starts, columns[: starts[-1]], values[: starts[-1]], diagonal
+                columns.resize(starts[-1], refcheck=False)
+                values.resize(starts[-1], refcheck=False)
+                return starts, columns, values, diagonal
             room *= 2
 
     def _make_room_for_neighbours(

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from obstacle.backend import MPI
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
-from obstacle.multigrid.compiled import Reals
 from obstacle.problem.model import Problem
 from obstacle.solver.iteration import Iteration, Plan, Row
 from obstacle.solver.residual import h1_norm

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.sobolev import H1
-from obstacle.multigrid.compiled import Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.solver.metric import Metric
 from obstacle.solver.system import System

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import fbhf_core as core
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.sobolev import BoundarySpace, Trace, Volume
-from obstacle.multigrid.compiled import Reals
 from obstacle.multigrid.projection import Projection
 from obstacle.solver.constants import Constants, extreme_eigenvalues
 from obstacle.solver.metric import PAPER_ACCURACY, Metric
@@ -20,6 +20,7 @@ from obstacle.solver.system import System
 
 _SHARE = 0.98  # of a strict bound on a step
 _MOST_CYCLES = 4
+_BRISK = 0.1  # a rate of convergence at which acceleration costs more than it saves
 
 
 class GradientSolve(core.Resolvent):
@@ -67,6 +68,9 @@ class Inclusion:
         C2 = None if stage.skew is None else core.Lipschitz(stage.skew.__matmul__, constants.delta)
         C1 = core.Cocoercive(self._gradient, constants.beta)
         self.problem = core.PrimalDual(self.H, self.A, C1, C2, self._duals)
+        # Where C1 is S and nothing else acts, steps converge as fast as the cycle does.
+        beyond = constants.symmetric, stage.excess, stage.skew, stage.volume
+        self.wait = _BRISK if all(part is None for part in beyond) else 0.0
 
     def method(self, name: str) -> tuple[Any, float]:
         """The method with its steps, and the mixing that undoes its under-relaxation."""

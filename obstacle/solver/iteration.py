@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import fbhf_core as core
+from obstacle.compiled import Reals
 from obstacle.mesh.layout import Traffic
-from obstacle.multigrid.compiled import Reals
 from obstacle.solver.constants import Constants
 from obstacle.solver.inclusion import Inclusion
 from obstacle.solver.metric import Metric
@@ -108,7 +108,9 @@ class Iteration:
             power = 2 / self._system.space.mesh.topology.dim
             tolerance = self._discretisation(first) if finest else COARSE_REDUCTION * first
         method, mixing = inclusion.method(plan.method)
-        acceleration = core.Anderson(mixing=mixing, on_refusal=inclusion.A.work_harder)
+        acceleration = core.Anderson(
+            mixing=mixing, wait=inclusion.wait, on_refusal=inclusion.A.work_harder
+        )
         watch = _Watch(plan, stage, self._began)
         traffic = replace(stage.layout.traffic)
         result = core.solve(

@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from obstacle.compiled import Flags
 from obstacle.fem.sobolev import H1, NeumannSolve
-from obstacle.mesh.geometry import stretches
 from obstacle.mesh.prolongation import Prolongation
-from obstacle.multigrid.compiled import Flags
 from obstacle.multigrid.cycle import Multigrid
 from obstacle.multigrid.hierarchy import build_transfers
 from obstacle.multigrid.matrix import Matrix
@@ -21,7 +20,6 @@ from obstacle.solver.system import System
 # membrane by its inverse, and rounding in the multiplier grows in proportion to it.
 BOUNDARY_WEIGHT = 1e6
 PAPER_ACCURACY = 1e-6
-_STRETCH, _STRETCHED_SHARE = 6.0, 0.02
 _CONTRAST = 100.0
 
 
@@ -111,8 +109,7 @@ def _useful_prolongations(system: System) -> tuple[Prolongation, ...]:
     """The mesh's own levels are the cheapest, but blind to stretched cells and to jumps in the
     diffusion that their coarse cells cut across. Algebraic levels follow the matrix."""
     space, diffusion = system.space, system.problem.diffusion
-    sample = stretches(space.mesh)
-    if space.total(sample > _STRETCH) > _STRETCHED_SHARE * space.layout.total(sample.size):
+    if space.stretched:
         return ()
     by_region = isinstance(diffusion, dict) and all(
         isinstance(a, float) for a in diffusion.values()

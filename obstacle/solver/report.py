@@ -10,10 +10,10 @@ import numba
 import numpy as np
 
 from obstacle.backend import MPI, PETSc, dolfinx
+from obstacle.compiled import Flags, Reals
 from obstacle.fem.errors import bound_violation, errors
 from obstacle.fem.places import boundary_part
 from obstacle.fem.sampling import Field
-from obstacle.multigrid.compiled import Flags, Reals
 from obstacle.problem import to_dict
 from obstacle.solution import Solution
 from obstacle.solver.iteration import Outcome

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from obstacle.multigrid.compiled import Flags, Indices, Reals, kernel
+from obstacle.compiled import Flags, Indices, Reals, kernel
 from obstacle.multigrid.cycle import Multigrid
 from obstacle.multigrid.matrix import Matrix
 from obstacle.solver.stages import Stage
@@ -126,7 +126,7 @@ def _unbalanced(
 @kernel
 def _squares(
     starts: Indices, columns: Indices, values: Reals, softness: Reals, mass: Reals, u: Reals
-) -> Reals:
+) -> tuple[float, float]:
     slopes = heights = 0.0
     for i in range(starts.size - 1):
         total = 0.0
@@ -134,4 +134,4 @@ def _squares(
             total -= values[k] * (u[columns[k]] - u[i]) ** 2
         slopes += softness[i] * total / 2
         heights += mass[i] * u[i] ** 2
-    return np.array([slopes, heights])
+    return slopes, heights

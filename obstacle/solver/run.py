@@ -10,7 +10,7 @@ import numpy as np
 
 from obstacle.backend import MPI, PETSc, dolfinx
 from obstacle.errors import InputError, NotConvergedError
-from obstacle.mesh.memory import peak_memory_mb
+from obstacle.mesh.memory import peak_memory_mb, recycling
 from obstacle.problem.model import Problem
 from obstacle.solution import Solution
 from obstacle.solver.constants import Constants, estimate_constants
@@ -37,6 +37,7 @@ def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
     return solution
 
 
+@recycling()
 def run(
     problem: Problem,
     comm: MPI.Comm | None = None,

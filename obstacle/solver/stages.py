@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from obstacle.compiled import Flags, Reals
 from obstacle.fem.energy import Quadratic
 from obstacle.fem.solvability import reachable, volume_weights
 from obstacle.mesh.layout import Layout
-from obstacle.multigrid.compiled import Flags, Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.multigrid.projection import Bounds
 from obstacle.multigrid.transfer import Transfer

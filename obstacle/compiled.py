@@ -1,0 +1,90 @@
+"""How the kernels are compiled, and the array types that they take."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+type Reals = NDArray[np.float64]
+type Flags = NDArray[np.bool_]
+# Unsigned, so that Numba leaves out its test for negative indices.
+type Indices = NDArray[np.uint32]
+
+_TYPES = {
+    "Reals": numba.float64[::1],
+    "Flags": numba.boolean[::1],
+    "Indices": numba.uint32[::1],
+    "RealTable": numba.float64[:, ::1],
+    "IndexTable": numba.uint32[:, ::1],
+    "float": numba.float64,
+    "int": numba.int64,
+    "bool": numba.boolean,
+}
+type RealTable = Reals
+type IndexTable = Indices
+
+
+# Of the fast-math options only fused multiply-add, because bounds may be infinite.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+
+def kernel[F: Callable[..., Any]](function: F, allocates: bool = False) -> F:
+    """Compile for the annotated types on import, and cache the result on disk.
+
+    Fixed types mean that no solve pays for compilation half-way. A plain kernel cannot create
+    arrays; in return it counts no references, which can cost more than its arithmetic.
+    """
+    hints = function.__annotations__
+    signature = tuple(_TYPES[hint] for name, hint in hints.items() if name != "return")
+    compiled: F = numba.njit(signature, cache=True, _nrt=allocates, **_OPTIONS)(function)
+    return compiled
+
+
+def allocating_kernel[F: Callable[..., Any]](function: F) -> F:
+    return kernel(function, allocates=True)
+
+
+# Pieces of the kernels' inner loops. Numba's cache does not notice a change to one, so clear the
+# __pycache__ folders after editing them.
+_piece = numba.njit(forceinline=True, _nrt=False, **_OPTIONS)
+
+
+@_piece
+def row_product(starts: Indices, columns: Indices, values: Reals, row: int, x: Reals) -> float:
+    """A row of a CSR matrix times x. Rows are short, and LLVM leaves a `while` loop as it is."""
+    total, k, end = 0.0, np.uint64(starts[row]), np.uint64(starts[np.uint64(row) + np.uint64(1)])
+    while k < end:
+        total += values[k] * x[columns[k]]
+        k += np.uint64(1)
+    return total
+
+
+# Row i of a prolongation table takes `weights[i, m]` of the coarse node `parents[i, m]`. Simplices
+# have two parents, and writing that case out halves the time of the two functions below.
+
+
+@_piece
+def interpolate(parents: IndexTable, weights: RealTable, i: int, coarse: Reals) -> float:
+    """Row i of a prolongation times `coarse`."""
+    total = weights[i, 0] * coarse[parents[i, 0]] + weights[i, 1] * coarse[parents[i, 1]]
+    if parents.shape[1] > 2:
+        for m in range(2, parents.shape[1]):
+            total += weights[i, m] * coarse[parents[i, m]]
+    return total
+
+
+@_piece
+def hand_down(parents: IndexTable, weights: RealTable, i: int, value: float, coarse: Reals) -> None:
+    """Add `value` times row i of a prolongation to `coarse`."""
+    coarse[parents[i, 0]] += weights[i, 0] * value
+    if weights[i, 1] != 0.0:
+        coarse[parents[i, 1]] += weights[i, 1] * value
+        if parents.shape[1] > 2:
+            for m in range(2, parents.shape[1]):
+                if weights[i, m] == 0.0:
+                    break
+                coarse[parents[i, m]] += weights[i, m] * value
