@@ -50,16 +50,30 @@ def allocating_kernel[F: Callable[..., Any]](function: F) -> F:
 
 # Pieces of the kernels' inner loops. Numba's cache does not notice a change to one, so clear the
 # __pycache__ folders after editing them.
-_piece = numba.njit(forceinline=True, _nrt=False, **_OPTIONS)
+piece = numba.njit(forceinline=True, _nrt=False, **_OPTIONS)
 
 
-@_piece
-def row_product(starts: Indices, columns: Indices, values: Reals, row: int, x: Reals) -> float:
-    """A row of a CSR matrix times x. Rows are short, and LLVM leaves a `while` loop as it is."""
-    total, k, end = 0.0, np.uint64(starts[row]), np.uint64(starts[np.uint64(row) + np.uint64(1)])
+@piece
+def row_product(
+    starts: Indices, columns: Indices, values: Reals, row: int, x: Reals, origin: float = 0.0
+) -> float:
+    """A row of a CSR matrix times x - origin.
+
+    Rows are short, so the loop's own cost counts: it goes in fours, and as a `while`, which LLVM
+    does not try to vectorise.
+    """
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    total, k, end = 0.0, np.uint64(starts[row]), np.uint64(starts[np.uint64(row) + one])
+    while k + four <= end:
+        left = values[k] * (x[columns[k]] - origin)
+        right = values[k + one] * (x[columns[k + one]] - origin)
+        left += values[k + two] * (x[columns[k + two]] - origin)
+        right += values[k + three] * (x[columns[k + three]] - origin)
+        total += left + right
+        k += four
     while k < end:
-        total += values[k] * x[columns[k]]
-        k += np.uint64(1)
+        total += values[k] * (x[columns[k]] - origin)
+        k += one
     return total
 
 
@@ -67,7 +81,7 @@ def row_product(starts: Indices, columns: Indices, values: Reals, row: int, x: R
 # have two parents, and writing that case out halves the time of the two functions below.
 
 
-@_piece
+@piece
 def interpolate(parents: IndexTable, weights: RealTable, i: int, coarse: Reals) -> float:
     """Row i of a prolongation times `coarse`."""
     total = weights[i, 0] * coarse[parents[i, 0]] + weights[i, 1] * coarse[parents[i, 1]]
@@ -77,7 +91,7 @@ def interpolate(parents: IndexTable, weights: RealTable, i: int, coarse: Reals) 
     return total
 
 
-@_piece
+@piece
 def hand_down(parents: IndexTable, weights: RealTable, i: int, value: float, coarse: Reals) -> None:
     """Add `value` times row i of a prolongation to `coarse`."""
     coarse[parents[i, 0]] += weights[i, 0] * value

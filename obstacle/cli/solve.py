@@ -30,7 +30,6 @@ def run(args: argparse.Namespace) -> int:
 
     with common.signal_guard() as interrupted, report.Progress(talks, interrupted) as progress:
         solution = solver.run(problem, comm, progress=progress, interrupted=interrupted)
-        solution.summary.setdefault("name", problem.name)
         progress({"stage": "write"})
         solution.write(folder)
 

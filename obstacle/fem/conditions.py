@@ -16,7 +16,7 @@ from obstacle.fem.sampling import Field, is_ufl, point_text
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import Reals, entity_nodes
-from obstacle.multigrid.projection import Bounds
+from obstacle.multigrid.bounds import Bounds
 from obstacle.parallel import together
 from obstacle.problem.model import Problem
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from obstacle.backend import dolfinx, ufl
-from obstacle.compiled import Indices, Reals, kernel
+from obstacle.compiled import Indices, Reals, kernel, row_product
 from obstacle.fem.forms import compile_form
 from obstacle.fem.operators import Operators
 from obstacle.fem.space import Lagrange
@@ -75,11 +75,6 @@ def _gradient(
 ) -> None:
     owned = starts.size - 1
     for i in range(owned):
-        here = u[i]
-        total = row_sums[i] * here - load[i]
-        k, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
-        while k < end:
-            total += values[k] * (u[columns[k]] - here)
-            k += np.uint64(1)
-        gradient[i] = total
+        differences = row_product(starts, columns, values, i, u, u[i])
+        gradient[i] = differences + row_sums[i] * u[i] - load[i]
     gradient[owned:] = 0.0

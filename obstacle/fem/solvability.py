@@ -12,8 +12,8 @@ from obstacle.fem.operators import Operators
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.geometry import Reals
 from obstacle.mesh.layout import Numbers
+from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.matrix import Matrix
-from obstacle.multigrid.projection import Bounds
 
 
 def loose_parts(space: Lagrange, operators: Operators, dirichlet: Flags) -> Numbers | None:

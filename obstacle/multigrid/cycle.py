@@ -12,6 +12,8 @@ from obstacle.multigrid import smoothing
 from obstacle.multigrid.matrix import Matrix
 from obstacle.multigrid.transfer import Transfer
 
+type Relax = Callable[[Indices, int, float], None]  # relax(rows, sweeps, omega)
+
 _ALL_ROWS = np.empty(0, np.uint32)
 TOP_OMEGA, _COARSE_OMEGA = 1.05, 1.3  # over-relaxation
 SWEEPS = 2  # before and after the coarse correction, on the top level
@@ -28,9 +30,8 @@ class Level:
         self.free = self.everywhere
         self.inverse = np.empty(self.layout.owned)
         smoothing.invert_diagonal(matrix.diagonal, self.everywhere, self.inverse)
-        self._late = matrix.rows_with(
-            self.layout.ghosts < self.layout.ranges[self.layout.comm.rank]
-        )
+        earlier = self.layout.ghosts < self.layout.ranges[self.layout.comm.rank]
+        self._borders = [matrix.rows_with(earlier), matrix.rows_with(~earlier)]
         self.work = self.layout.total(float(matrix.csr[0][-1] + 2 * self.layout.owned))
 
     # The finest level has no use for these two.
@@ -42,21 +43,19 @@ class Level:
     def x(self) -> Reals:
         return np.zeros(self.layout.size)
 
-    def smooth(
-        self, x: Reals, sweeps: int, omega: float, relax: Callable[[Indices, float], None]
-    ) -> None:
-        """Sweep with relax(rows, omega), leaving the ghosts of x up to date.
+    def smooth(self, x: Reals, sweeps: int, omega: float, relax: Relax) -> None:
+        """Sweep, leaving the ghosts of x up to date.
 
-        All ranks sweep at once, each with old values of the others' nodes. Going over one side
-        of each border again, with new ones, brings the rate back to that of a single rank.
+        All ranks sweep at once, each with old values of the others' nodes. Going over each side
+        of the borders in turn, with new ones, brings the rate back to that of a single rank.
         """
-        for _ in range(sweeps):
-            relax(_ALL_ROWS, omega)
-            if self.layout.ranks > 1:
+        relax(_ALL_ROWS, sweeps, omega)
+        if self.layout.ranks > 1:
+            for side in self._borders:
                 self.layout.update(x)
-                if self._late.size:
-                    relax(self._late, 1.0)
-                self.layout.update(x)
+                if side.size:
+                    relax(side, 1, 1.0)
+            self.layout.update(x)
 
 
 class Multigrid:

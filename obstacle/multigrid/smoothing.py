@@ -13,11 +13,27 @@ from obstacle.compiled import (
     Indices,
     Reals,
     RealTable,
+    allocating_kernel,
     hand_down,
     interpolate,
     kernel,
+    piece,
     row_product,
 )
+
+_BLOCK = 2048
+
+
+@piece
+def turns(size: int, sweeps: int) -> int:
+    return (size // _BLOCK + sweeps) * sweeps
+
+
+@piece
+def block(size: int, sweeps: int, turn: int) -> tuple[int, int]:
+    """The rows of a turn. Each sweep follows one block behind the last, and finds it in cache."""
+    first = (turn // sweeps - turn % sweeps) * _BLOCK
+    return max(first, 0), min(first + _BLOCK, size)
 
 
 @kernel
@@ -36,14 +52,17 @@ def relax(
     rhs: Reals,
     x: Reals,
     rows: Indices,
+    sweeps: int,
     omega: float,
 ) -> None:
-    """A sweep over `rows`, or over all if that is empty."""
-    for count in range(rows.size or starts.size - 1):
-        i = np.uint64(rows[count] if rows.size else count)
-        if inverse[i] != 0.0:
-            total = rhs[i] - row_product(starts, columns, values, i, x)
-            x[i] += omega * (total * inverse[i] - x[i])
+    """Sweep over `rows`, or over all if that is empty."""
+    size = rows.size or starts.size - 1
+    for turn in range(turns(size, sweeps)):
+        for count in range(*block(size, sweeps, turn)):
+            i = np.uint64(rows[count] if rows.size else count)
+            if inverse[i] != 0.0:
+                total = rhs[i] - row_product(starts, columns, values, i, x)
+                x[i] += omega * (total * inverse[i] - x[i])
 
 
 @kernel
@@ -79,6 +98,22 @@ def prolong(parents: IndexTable, weights: RealTable, free: Flags, coarse: Reals,
     for i in range(x.size):
         if free[i]:
             x[i] += interpolate(parents, weights, i, coarse)
+
+
+@kernel
+def inject(parents: IndexTable, kept: Flags, x: Reals, coarse: Reals) -> None:
+    for i in range(kept.size):
+        if kept[i]:
+            coarse[parents[i, 0]] = x[i]
+
+
+@allocating_kernel
+def unmarked(marks: Flags) -> Indices:
+    found, end = np.empty(marks.size, np.uint32), 0
+    for i in range(marks.size):
+        found[end] = i
+        end += not marks[i]
+    return found[:end]
 
 
 @kernel

@@ -42,6 +42,11 @@ class Transfer:
         self._collect(self.coarse)
         self._shared = self._rows_with_other_ranks(matrix)
 
+    @property
+    def new_nodes(self) -> Indices:
+        """The owned fine nodes that the coarse level lacks."""
+        return smoothing.unmarked(self._kept)
+
     def prolong(self, coarse: Reals) -> Reals:
         x = np.zeros(self.fine.size)
         self.coarse.layout.update(coarse)
@@ -57,7 +62,7 @@ class Transfer:
     def inject(self, x: Reals) -> Reals:
         """The values at the fine nodes that the coarse level keeps."""
         coarse = np.zeros(self.coarse.layout.size)
-        coarse[self.parents[self._kept, 0]] = x[self._kept]
+        smoothing.inject(self.parents, self._kept, x, coarse)
         self.coarse.layout.accumulate(coarse)
         self.coarse.layout.update(coarse)
         return coarse
@@ -161,7 +166,7 @@ class Transfer:
         return ghosts, (starts, columns, values, np.pad(diagonal, (0, new.size)))
 
 
-def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Reals, Numbers]:
+def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Reals, Flags]:
     """The prolongation's rows for all local nodes, and the owned nodes that stay coarse nodes."""
     tables = [prolongation.parents, prolongation.weights, prolongation.kept[:, None]]
     if not np.array_equal(prolongation.ranges, fine.ranges):
@@ -169,7 +174,7 @@ def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Real
     elif fine.comm.size > 1:
         ghost_rows = fetch_rows(fine.comm, fine.ranges, fine.ghosts, *tables)
         tables = [np.concatenate(pair) for pair in zip(tables, ghost_rows, strict=True)]
-    return tables[0], tables[1], np.flatnonzero(tables[2][: fine.owned, 0])
+    return tables[0], tables[1], np.ascontiguousarray(tables[2][: fine.owned, 0])
 
 
 def _local_indices(numbers: Numbers, begin: int, end: int, ghosts: Numbers) -> Indices:

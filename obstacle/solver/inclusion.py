@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from obstacle.solver.system import System
 
 _SHARE = 0.98  # of a strict bound on a step
 _MOST_CYCLES = 4
-_BRISK = 0.1  # a rate of convergence at which acceleration costs more than it saves
 
 
 class GradientSolve(core.Resolvent):
@@ -40,14 +39,21 @@ class GradientSolve(core.Resolvent):
 class Inclusion:
     """0 in N_bounds(u) + C1 u + C2 u + T* N_psi(T u) + (the volume's term)."""
 
-    def __init__(self, system: System, metric: Metric, constants: Constants, stage: Stage) -> None:
+    def __init__(
+        self,
+        system: System,
+        metric: Metric,
+        constants: Constants,
+        stage: Stage,
+        prolonged: bool = False,
+    ) -> None:
         self._metric, self._stage, self._constants = metric, stage, constants
         finest = stage.level == 0
         self.H = metric.H(stage.level)
         self.nodes = metric.nodes if finest else metric.nodes[:0]
         self.psi = system.conditions.values[self.nodes]
         pinned = metric.pinned if finest else stage.dirichlet
-        projection = Projection(metric.multigrid, stage.level, stage.bounds, pinned)
+        projection = Projection(metric.multigrid, stage.level, stage.bounds, pinned, prolonged)
         self.A = GradientSolve(projection, metric.paper)
 
         self.trace: Trace | None = None
@@ -70,7 +76,7 @@ class Inclusion:
         self.problem = core.PrimalDual(self.H, self.A, C1, C2, self._duals)
         # Where C1 is S and nothing else acts, steps converge as fast as the cycle does.
         beyond = constants.symmetric, stage.excess, stage.skew, stage.volume
-        self.wait = _BRISK if all(part is None for part in beyond) else 0.0
+        self.brisk = all(part is None for part in beyond)
 
     def method(self, name: str) -> tuple[Any, float]:
         """The method with its steps, and the mixing that undoes its under-relaxation."""
@@ -95,9 +101,9 @@ class Inclusion:
             return core.FBHF(sigma, self._onto_boundary_data if projected else None), 1.0
         return core.Corollary(sigma, 1.0, relaxation), (sigma or 1.0) / (relaxation or 1.0)
 
-    def duals_for(self, forces: Reals, pressure: float) -> list[Reals]:
+    def duals_for(self, forces: Callable[[], Reals], pressure: float) -> list[Reals]:
         """The multipliers that balance `forces` on the boundary, and the volume's `pressure`."""
-        functionals = [-forces[self.nodes]] if self.trace else []
+        functionals = [-forces()[self.nodes]] if self.trace else []
         functionals += [np.array([pressure])] if self.volume else []
         return [d.space.riesz(f) for d, f in zip(self._duals, functionals, strict=True)]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ type Row = dict[str, Any]
 
 COARSE_REDUCTION = 0.3
 COARSE_STEPS = 30
-DISCRETISATION_REDUCTION = 0.02
+DISCRETISATION_REDUCTION = 0.15
+_BRISK = 0.1
 _PATIENCE = 100  # steps without progress, near rounding level, before giving up
 
 
@@ -71,12 +73,12 @@ class Iteration:
             else:
                 transfer, below = metric.transfers[stage.level], stages[stage.level + 1]
                 outcome.u = carry_up(transfer, below, outcome.u, stage, x)
-            self._solve(stage, outcome)
+            self._solve(stage, outcome, stage is not stages[-1])
         return outcome
 
-    def _solve(self, stage: Stage, outcome: Outcome) -> None:
+    def _solve(self, stage: Stage, outcome: Outcome, prolonged: bool) -> None:
         plan, problem, finest = self._plan, self._system.problem, stage.level == 0
-        inclusion = Inclusion(self._system, self._metric, self._constants, stage)
+        inclusion = Inclusion(self._system, self._metric, self._constants, stage, prolonged)
         defect = Defect(stage, self._metric.yardstick)
         size = Size(self._system)
         amplification = Amplification(self._system.operators.stiffness)
@@ -99,17 +101,21 @@ class Iteration:
             u[nodes] = computed
             return value
 
-        forces = stage.forces(x)
+        forces = cache(lambda: stage.forces(x))
         duals = None if self._metric.paper else inclusion.duals_for(forces, outcome.pressure)
         tolerance, power = problem.tolerance, 0.0
         if not finest or isinstance(tolerance, str):
             defect.follow(x)
-            first = measure(x, forces, outcome.pressure, 0.0)
+            first = measure(x, forces(), outcome.pressure, 0.0)
             power = 2 / self._system.space.mesh.topology.dim
-            tolerance = self._discretisation(first) if finest else COARSE_REDUCTION * first
+            tolerance = (
+                self._discretisation(first, inclusion.brisk) if finest else COARSE_REDUCTION * first
+            )
         method, mixing = inclusion.method(plan.method)
         acceleration = core.Anderson(
-            mixing=mixing, wait=inclusion.wait, on_refusal=inclusion.A.work_harder
+            mixing=mixing,
+            wait=_BRISK if inclusion.brisk else 0.0,
+            on_refusal=inclusion.A.work_harder,
         )
         watch = _Watch(plan, stage, self._began)
         traffic = replace(stage.layout.traffic)
@@ -150,7 +156,7 @@ class Iteration:
             }
         )
 
-    def _discretisation(self, first: float) -> float:
+    def _discretisation(self, first: float, brisk: bool) -> float:
         """A tolerance well under the mesh's own error.
 
         The start from a coarser mesh is off by about that error. Without such a start, the
@@ -158,8 +164,8 @@ class Iteration:
         """
         space = self._system.space
         if not (self._plan.aided and space.degree == 1 and self._metric.geometric):
-            first = space.layout.unknowns ** (-space.degree / space.mesh.topology.dim)
-        return max(DISCRETISATION_REDUCTION * first, 1e-10)
+            first = space.layout.unknowns ** (-space.degree / space.mesh.topology.dim) / 5
+        return max((DISCRETISATION_REDUCTION if brisk else 0.01) * first, 1e-10)
 
 
 class _Watch:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import platform
-from importlib import metadata
 from typing import Any
 
 import numba
 import numpy as np
 
+from obstacle import __version__
 from obstacle.backend import MPI, PETSc, dolfinx
 from obstacle.compiled import Flags, Reals
 from obstacle.fem.errors import bound_violation, errors
@@ -33,6 +33,7 @@ def report(system: System, metric: Metric, outcome: Outcome) -> Solution:
     summary: dict[str, Any] = {
         "format": 1,
         "status": outcome.status,
+        "name": problem.name,
         "problem": to_dict(problem),
         "versions": _versions(),
         "unknowns": space.layout.unknowns,
@@ -140,13 +141,9 @@ def _violation(system: System, u: Reals) -> float:
 
 
 def _versions() -> dict[str, str]:
-    try:
-        own = metadata.version("fbhf-obstacle")
-    except metadata.PackageNotFoundError:
-        own = "not installed"
     vendor, version = MPI.get_vendor()
     return {
-        "fbhf-obstacle": own,
+        "fbhf-obstacle": __version__,
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": f"{vendor} {'.'.join(map(str, version))}",

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from obstacle.compiled import Flags, Reals
+from obstacle.compiled import Flags, IndexTable, Reals, RealTable, interpolate, kernel, piece
 from obstacle.fem.energy import Quadratic
 from obstacle.fem.solvability import reachable, volume_weights
 from obstacle.mesh.layout import Layout
+from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.matrix import Matrix
-from obstacle.multigrid.projection import Bounds
 from obstacle.multigrid.transfer import Transfer
 from obstacle.solver.constants import Constants
 from obstacle.solver.metric import Metric
@@ -73,10 +73,11 @@ def finest_stage(system: System, metric: Metric, constants: Constants) -> Stage:
 def coarse_stages(fine: Stage, start: Reals, metric: Metric, constants: Constants) -> list[Stage]:
     """From the level under the finest down to the last that has a level below it."""
     free, total = ~fine.dirichlet, fine.layout.total
-    load = -fine.quadratic.gradient(start)
+    load = fine.quadratic.gradient(start)
     if fine.skew is not None:
-        load -= fine.skew @ start
-    load *= free
+        load += fine.skew @ start
+    load[fine.dirichlet] = 0.0
+    np.negative(load, out=load)
     bounds = fine.bounds.map(lambda side, _: side - start)
     weights, target = fine.volume or (None, 0.0)
     if weights is not None:
@@ -102,13 +103,11 @@ def coarse_stages(fine: Stage, start: Reals, metric: Metric, constants: Constant
 
 def carry_up(transfer: Transfer, coarse: Stage, answer: Reals, fine: Stage, base: Reals) -> Reals:
     """base + the prolonged answer. A node starts on a bound that all its parents touch."""
-    x = transfer.prolong(answer)
-    x[fine.dirichlet] = 0.0
-    x += base
-    for below, bound in zip(coarse.bounds.sides, fine.bounds.sides, strict=True):
-        off = transfer.prolong((answer != below).astype(np.float64))
-        np.copyto(x, bound, where=(off == 0) & np.isfinite(bound))
-    return fine.bounds.clip(x)
+    transfer.coarse.layout.update(answer)
+    x = np.empty_like(base)
+    tables = transfer.parents, transfer.weights
+    _carry(*tables, answer, *coarse.bounds.arrays, fine.dirichlet, base, *fine.bounds.arrays, x)
+    return x
 
 
 def _from_finest(
@@ -123,3 +122,33 @@ def _from_finest(
         return f
 
     return coarse
+
+
+@piece
+def _inherits(parents: IndexTable, i: int, answer: Reals, below: Reals, bound: Reals) -> bool:
+    for m in range(parents.shape[1]):
+        if answer[parents[i, m]] != below[parents[i, m]]:
+            return False
+    return bool(np.isfinite(bound[i]))
+
+
+@kernel
+def _carry(
+    parents: IndexTable,
+    weights: RealTable,
+    answer: Reals,
+    coarse_lower: Reals,
+    coarse_upper: Reals,
+    fixed: Flags,
+    base: Reals,
+    lower: Reals,
+    upper: Reals,
+    x: Reals,
+) -> None:
+    for i in range(x.size):
+        value = base[i] if fixed[i] else base[i] + interpolate(parents, weights, i, answer)
+        if lower.size and (value < lower[i] or _inherits(parents, i, answer, coarse_lower, lower)):
+            value = lower[i]
+        if upper.size and (value > upper[i] or _inherits(parents, i, answer, coarse_upper, upper)):
+            value = upper[i]
+        x[i] = value
