@@ -59,7 +59,7 @@ def assemble_conditions(space: Lagrange, problem: Problem) -> Conditions:
         where = np.any([space.nodes_of(part) for part in parts], axis=0)
         contact_weights = np.sum([space.lumped(part) for part in _disjoint(space, parts)], axis=0)
     given = _bounds(space, problem, where, dirichlet, values)
-    bounds = given.map(lambda side, infinity: np.where(dirichlet, infinity, side))
+    bounds = given.without(dirichlet)
     supports = dict(reversed(supports.items()))
     return Conditions(load, dirichlet, values, supports, weights, given, bounds, contact_weights)
 

@@ -129,7 +129,7 @@ class Field:
     def _by_region(self, domain: Domain, points: Reals) -> CellValues:
         mesh = domain.mesh
         choice = np.full(cell_count(mesh), -1, np.int32)
-        parts = []
+        parts: list[CellValues] = []
         for key, data in self.data.items():
             choice[region_cells(domain, key, self.name)] = len(parts)
             part = Field(f"{self.name}.{key}", data, positive=self.positive)

@@ -144,7 +144,7 @@ class Lagrange:
             assembled.append(matrix)
         return dict(zip(forms, from_dolfinx(self.layout, assembled), strict=True))
 
-    def total(self, f: Reals) -> float:
+    def total(self, f: Reals | Flags) -> float:
         return float(self.layout.total(f.sum()))
 
     def largest(self, values: float | Reals) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, basix, dolfinx, ufl
-from obstacle.mesh.data import Group, MeshData
+from obstacle.mesh.data import MeshData
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import lagrange
 from obstacle.mesh.layout import fetch_rows, ranges_of
@@ -44,9 +44,10 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
 
 def spread(comm: MPI.Comm, serial: Domain | None) -> Domain:
     """Distribute a domain that rank 0 has refined. Its coarser levels stay on that rank."""
-    data, cell_dofs, prolongations = None, None, ()
+    data, cell_dofs = None, None
+    prolongations = () if serial is None else serial.prolongations
     if serial is not None:
-        data, prolongations = _as_data(serial), serial.prolongations
+        data = _as_data(serial)
         cell_dofs = serial.linear.dofmap.list.astype(np.int64)
     domain = distribute(comm, data)
     widths = comm.bcast([p.parents.shape[1] for p in prolongations])
@@ -79,13 +80,12 @@ def _partition_in_order(held: int, count: int) -> Any:
 
 def _as_data(domain: Domain) -> MeshData:
     geometry = domain.mesh.geometry
-    groups: tuple[Group, ...] = domain.groups
     return MeshData(
         domain.mesh.topology.cell_name(),
         np.array(geometry.x[:, : geometry.dim]),
         geometry.dofmaps[0].astype(np.int64),
         geometry.cmaps[0].degree,
-        groups,
+        domain.groups,
         domain.notes,
     )
 

@@ -19,8 +19,8 @@ def front_order(cells: IndexTable, vertices: int) -> Indices:
     for vertex in cells.ravel():
         first[vertex + 2] += 1
     corner = np.argmin(first[2:]) if vertices else 0
-    for vertex in range(vertices):
-        first[vertex + 2] += first[vertex + 1]
+    for k in range(vertices):
+        first[k + 2] += first[k + 1]
     around = np.empty(cells.size, np.uint32)
     for cell in range(len(cells)):
         for vertex in cells[cell]:

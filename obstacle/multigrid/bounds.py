@@ -29,11 +29,16 @@ class Bounds:
         lower, upper = (_ABSENT if side is None else side for side in (self.lower, self.upper))
         return lower, upper
 
-    def map(self, change: Callable[[Reals, float], Reals]) -> Bounds:
-        """Apply change(side, the infinity on that side) to the sides that are there."""
+    def map(self, change: Callable[[Reals], Reals]) -> Bounds:
+        """Apply `change` to the sides that are there."""
         return Bounds(
-            None if self.lower is None else change(self.lower, -np.inf),
-            None if self.upper is None else change(self.upper, np.inf),
+            *(None if side is None else change(side) for side in (self.lower, self.upper))
+        )
+
+    def without(self, nodes: Flags) -> Bounds:
+        return Bounds(
+            None if self.lower is None else np.where(nodes, -np.inf, self.lower),
+            None if self.upper is None else np.where(nodes, np.inf, self.upper),
         )
 
     def clip(self, x: Reals) -> Reals:

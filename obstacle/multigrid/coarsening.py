@@ -9,6 +9,8 @@ is local; they go once the level has moved onto fewer ranks.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from obstacle.compiled import (
@@ -93,7 +95,7 @@ def _select(starts: Indices, columns: Indices, strong: Flags, kept: Flags) -> No
     following = np.full(node.size, -1, np.int32)
     entries = 0
 
-    def enqueue(j: int, queue: int, entry: int) -> None:
+    def enqueue(j: Any, queue: Any, entry: int) -> None:
         node[entry] = j
         if head[queue] < 0:
             head[queue] = entry

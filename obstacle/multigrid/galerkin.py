@@ -80,8 +80,8 @@ def product(
                     break
                 j, entry = columns[k], share * values[k]
                 k += one
-        for k in range(begin, end):
-            coarse_values[k], sums[coarse_columns[k]] = sums[coarse_columns[k]], 0.0
+        for n in range(begin, end):
+            coarse_values[n], sums[coarse_columns[n]] = sums[coarse_columns[n]], 0.0
         coarse_diagonal[c], sums[c] = sums[c], 0.0
         coarse_starts[c + 1] = end
     return True

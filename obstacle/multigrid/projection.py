@@ -109,7 +109,7 @@ class Projection:
         line search would then stop the whole membrane.
         """
         d = self._multigrid.transfers[self._top].prolong(coarse) * free
-        gaps = self._bounds.map(lambda side, _: side - x - c)
+        gaps = self._bounds.map(lambda side: side - x - c)
         reach = np.divide(gaps.clip(d), d, out=np.ones_like(d), where=d != 0)
         first = self._level.layout.least(reach.min(initial=1.0))
         bounded.advance(first, d, c)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -168,7 +169,7 @@ class Transfer:
 
 def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Reals, Flags]:
     """The prolongation's rows for all local nodes, and the owned nodes that stay coarse nodes."""
-    tables = [prolongation.parents, prolongation.weights, prolongation.kept[:, None]]
+    tables: list[Any] = [prolongation.parents, prolongation.weights, prolongation.kept[:, None]]
     if not np.array_equal(prolongation.ranges, fine.ranges):
         tables = fetch_rows(fine.comm, prolongation.ranges, fine.numbers(), *tables)
     elif fine.comm.size > 1:

@@ -10,7 +10,8 @@ from obstacle.backend import MPI
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.problem.model import Problem
-from obstacle.solver.iteration import Iteration, Plan, Row
+from obstacle.solver.iteration import Iteration
+from obstacle.solver.monitor import Plan, Row
 from obstacle.solver.residual import h1_norm
 from obstacle.solver.run import prepare
 from obstacle.solver.system import Reuse, System, assemble, domain_of

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from obstacle.compiled import Flags
+from obstacle.compiled import Flags, Reals
 from obstacle.fem.sobolev import H1, NeumannSolve
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid.cycle import Multigrid

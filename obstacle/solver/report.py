@@ -47,10 +47,7 @@ def report(system: System, metric: Metric, outcome: Outcome) -> Solution:
         "contact_measure": space.total(conditions.contact_weights * contact),
         "volume": space.total(space.integrals * u),
         **_balance(system, forces, contact, absorbed, -outcome.pressure),
-        "communication": {
-            "reductions_per_step": outcome.traffic.reductions / finest["steps"],
-            "exchanges_per_step": outcome.traffic.exchanges / finest["steps"],
-        },
+        "communication": outcome.communication,
         "notes": [*space.domain.notes, *([outcome.note] if outcome.note else [])],
     }
     if system.exact is not None:

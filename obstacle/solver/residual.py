@@ -39,7 +39,7 @@ class Defect:
         stage, multigrid = self._stage, self._multigrid
         level, sums = multigrid.levels[stage.level], np.zeros(4)
         if stage.volume is not None:
-            weights, target = stage.volume
+            weights = stage.volume[0]
             forces += pressure * weights
             sums[1] = weights @ u
             sums[2] = multigrid.local_dual_square(stage.level, weights * level.free)

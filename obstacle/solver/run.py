@@ -14,8 +14,9 @@ from obstacle.mesh.memory import peak_memory_mb, recycling
 from obstacle.problem.model import Problem
 from obstacle.solution import Solution
 from obstacle.solver.constants import Constants, estimate_constants
-from obstacle.solver.iteration import Iteration, Plan, Row
+from obstacle.solver.iteration import Iteration
 from obstacle.solver.metric import Metric
+from obstacle.solver.monitor import Plan, Row
 from obstacle.solver.report import report
 from obstacle.solver.system import Reuse, System, assemble, domain_of
 

@@ -57,9 +57,10 @@ class Stage:
 
 def finest_stage(system: System, metric: Metric, constants: Constants) -> Stage:
     space, conditions, volume = system.space, system.conditions, None
-    weights = None if system.problem.volume is None else volume_weights(space, conditions)
-    if weights is not None and space.total(np.abs(weights)):
-        volume = weights, system.problem.volume - space.total(space.integrals * conditions.values)
+    if (target := system.problem.volume) is not None:
+        weights = volume_weights(space, conditions)
+        if space.total(np.abs(weights)):
+            volume = weights, target - space.total(space.integrals * conditions.values)
     quadratic = system.quadratic
     if metric.paper and constants.symmetric and system.operators.remainder is not None:
         matrix = constants.symmetric[0]  # without the inflow term, which no weight outweighs here
@@ -78,7 +79,7 @@ def coarse_stages(fine: Stage, start: Reals, metric: Metric, constants: Constant
         load += fine.skew @ start
     load[fine.dirichlet] = 0.0
     np.negative(load, out=load)
-    bounds = fine.bounds.map(lambda side, _: side - start)
+    bounds = fine.bounds.map(lambda side: side - start)
     weights, target = fine.volume or (None, 0.0)
     if weights is not None:
         target -= total(weights @ start)
@@ -86,7 +87,7 @@ def coarse_stages(fine: Stage, start: Reals, metric: Metric, constants: Constant
     stages = []
     for level, transfer in enumerate(metric.transfers[:-1], start=1):
         load = transfer.restrict(load)
-        bounds, volume = bounds.map(lambda side, _, down=transfer.inject: down(side)), None
+        bounds, volume = bounds.map(transfer.inject), None
         if weights is not None:
             weights = transfer.restrict(weights)
             volume = weights, float(np.clip(target, *total(reachable(weights, bounds))))

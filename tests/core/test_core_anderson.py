@@ -1,5 +1,7 @@
 """Anderson acceleration: what it computes, and what its safeguard does."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -89,3 +91,15 @@ def test_accelerated_runs_find_random_solutions(seed):
     options = {"tolerance": 1e-11, "acceleration": fc.Anderson(), "max_steps": 3000}
     result = fc.solve(case.problem, case.start, fc.Corollary(), **options)
     assert_allclose(result.answer, case.x, atol=1e-6)
+
+
+def test_it_waits_while_the_residual_falls_briskly():
+    case, residuals = planted(3, duals=1), iter([1, 0.05, 0.004, 0.002, 1e-5, 1e-7])
+    anderson, states = fc.Anderson(mixing=1.2, wait=0.1, growth=1e9), []
+    options = {"residual": lambda _: next(residuals), "callback": lambda s, *_: states.append(s)}
+    fc.solve(
+        case.problem, case.start, fc.Corollary(), acceleration=anderson, tolerance=1e-7, **options
+    )
+    relaxed = [np.allclose(b.point, a.point + 1.2 * a.move) for a, b in pairwise(states)]
+    # The fourth step ends the wait for good, and is the first in the memory.
+    assert relaxed == [True, True, True, True, False]

@@ -187,7 +187,7 @@ def _membrane(fields: Fields) -> Scene:
 
 def _plate(box: NDArray, height: float) -> pv.PolyData:
     """A level rectangle, in cells small enough for the renderer that sorts them by depth."""
-    x, y = np.meshgrid(*np.linspace(*box[:, :2], 120).T)
+    x, y = np.meshgrid(*np.linspace(box[0, :2], box[1, :2], 120).T)
     return pv.StructuredGrid(x, y, np.full_like(x, height)).extract_surface(algorithm=None)
 
 
