@@ -30,8 +30,7 @@ class Level:
         self.free = self.everywhere
         self.inverse = np.empty(self.layout.owned)
         smoothing.invert_diagonal(matrix.diagonal, self.everywhere, self.inverse)
-        earlier = self.layout.ghosts < self.layout.ranges[self.layout.comm.rank]
-        self._borders = [matrix.rows_with(earlier), matrix.rows_with(~earlier)]
+        self._borders = matrix.borders()
         self.work = self.layout.total(float(matrix.csr[0][-1] + 2 * self.layout.owned))
 
     # The finest level has no use for these two.

@@ -128,19 +128,16 @@ def mark_stale(
     starts: Indices,
     columns: Indices,
     parents: IndexTable,
-    was_free: Flags,
-    free: Flags,
-    changed: Flags,
+    switched: Indices,
+    changed: Indices,
     stale: Flags,
 ) -> None:
-    """Mark the coarse rows that depend on `changed` fine rows or on nodes that changed sides."""
-    owned = starts.size - 1
-    for i in range(owned):
-        if free[i] != was_free[i]:
-            changed[i] = True
-            for k in range(starts[i], starts[i + 1]):
-                changed[columns[k]] = True
-    for i in range(owned):
-        if changed[i]:
+    """Mark the coarse rows that depend on `changed` fine rows, or on nodes that `switched` sides."""
+    for i in changed:
+        for m in range(parents.shape[1]):
+            stale[parents[i, m]] = True
+    for i in switched:
+        for k in range(starts[i], starts[i + 1] + 1):
+            j = i if k == starts[i + 1] else columns[k]
             for m in range(parents.shape[1]):
-                stale[parents[i, m]] = True
+                stale[parents[j, m]] = True

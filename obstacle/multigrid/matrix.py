@@ -48,14 +48,14 @@ class Matrix:
         """The row of each stored value."""
         return np.repeat(np.arange(self.starts.size - 1, dtype=np.uint32), np.diff(self.starts))
 
-    def rows_with(self, ghosts: Flags) -> Indices:
-        """The owned rows that have an entry in the column of one of the marked ghosts."""
-        if not ghosts.any():
-            return np.empty(0, np.uint32)
-        starts, columns, _ = self.csr
-        places = np.flatnonzero(columns[: starts[-1]] >= self.layout.owned)
-        places = places[ghosts[columns[places] - self.layout.owned]].astype(np.uint32)
-        return np.unique(np.searchsorted(starts, places, side="right") - 1).astype(np.uint32)
+    def borders(self) -> tuple[Indices, Indices]:
+        """The owned rows with an entry that a lower rank owns, and those with one of a higher."""
+        layout, (starts, columns, _) = self.layout, self.csr
+        columns = columns[: starts[-1] if layout.ranks > 1 else 0]
+        places = np.flatnonzero(columns >= layout.owned).astype(np.uint32)
+        rows = (np.searchsorted(starts, places, side="right") - 1).astype(np.uint32)
+        lower = layout.ghosts[columns[places] - layout.owned] < layout.ranges[layout.comm.rank]
+        return np.unique(rows[lower]), np.unique(rows[~lower])
 
     def row_sums(self) -> Reals:
         return self @ np.ones(self.layout.size)

@@ -80,7 +80,11 @@ class Transfer:
     ) -> Flags:
         """Follow a change of `free` and of the `changed` fine rows; return the rows that moved."""
         stale = self._shared.copy()
-        galerkin.mark_stale(*matrix.csr[:2], self.parents, was_free, free, changed, stale)
+        lists = (
+            np.flatnonzero(marks[: self.fine.owned]).astype(np.uint32)
+            for marks in (was_free != free, changed)
+        )
+        galerkin.mark_stale(*matrix.csr[:2], self.parents, *lists, stale)
         self._refresh(matrix, free, stale, coarse)
         return stale
 
@@ -106,7 +110,7 @@ class Transfer:
         layout = self.coarse.layout
         shared = np.zeros(layout.size, np.bool_)
         if layout.comm.size > 1:
-            shared[self.parents[matrix.rows_with(self.fine.ghosts >= 0)]] = True
+            shared[self.parents[np.concatenate(matrix.borders())]] = True
             copies = np.zeros(layout.size)
             copies[layout.owned :] = 1
             layout.accumulate(copies)
@@ -134,10 +138,11 @@ class Transfer:
         starts, columns, values, diagonal = pattern
         begin, end = ranges[comm.rank : comm.rank + 2]
         owned = int(end - begin)
-        numbers = np.concatenate([np.arange(begin, end), ghosts])
         rows = np.repeat(ghosts, np.diff(starts[owned:]))
         # An entry is named by its place among the ghost rows, which widening leaves as it is.
-        entries = np.column_stack([rows, numbers[columns[starts[owned] :]], np.arange(rows.size)])
+        reached = columns[starts[owned] :].astype(np.int64)
+        reached = np.where(reached < owned, reached + begin, ghosts[np.maximum(reached - owned, 0)])
+        entries = np.column_stack([rows, reached, np.arange(rows.size)])
         parts = comm.alltoall(np.split(entries, np.searchsorted(rows, ranges[1:-1])))
         senders = np.repeat(np.arange(comm.size), [len(part) for part in parts])
         rows, wanted, sources = np.concatenate(parts).T
@@ -148,7 +153,7 @@ class Transfer:
 
         def locate() -> tuple[Numbers, Flags]:
             touched = np.unique(rows - begin)
-            lengths = np.diff(starts)[touched].astype(np.int64)
+            lengths = starts[touched + 1].astype(np.int64) - starts[touched]
             offsets = starts[touched] - np.cumsum(lengths) + lengths
             places = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
             held = np.append(np.repeat(touched, lengths) * size + columns[places], size * size)

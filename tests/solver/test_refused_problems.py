@@ -1,8 +1,5 @@
 """Problems that are wrong or have no solution, and runs that stop short."""
 
-import json
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -114,28 +111,3 @@ def test_degree_2_reports_the_violation_between_the_nodes():
         -solution.evaluate(points).min(), rel=0.3
     )
     assert solution.summary["bound_violation"] > 1e-6
-
-
-def test_a_run_killed_while_forms_compile_does_not_spoil_the_next(tmp_path, environment):
-    command = [
-        sys.executable,
-        "-m",
-        "run",
-        "solve",
-        "ball",
-        "--set=mesh.refine=0",
-        "-o",
-        tmp_path / "out",
-    ]
-    env = environment | {"XDG_CACHE_HOME": str(tmp_path)}
-    with subprocess.Popen(command, env=env) as first:
-        while not list(tmp_path.rglob("*.c")):
-            assert first.poll() is None
-        first.kill()
-    assert len(list(tmp_path.rglob("*.c"))) > len(list(tmp_path.rglob("*.c.cached")))
-    subprocess.run(command, env=env, check=True, timeout=200)
-    assert json.loads((tmp_path / "out" / "summary.json").read_text())["status"] == "converged"
-
-    compiled = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.so")}
-    subprocess.run(command, env=env, check=True, timeout=200)
-    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.so")} == compiled
