@@ -89,6 +89,11 @@ def _disjoint(space: Lagrange, parts: list[Group]) -> list[Group]:
 
 
 def _flux(space: Lagrange, flux: Field, part: Group) -> Reals:
+    if isinstance(flux.data, dict):
+        choice, fields = flux.regions(space.domain)
+        inside = choice[part.entities[:, 0]]
+        parts = (Group(part.dim, part.entities[inside == k]) for k in range(len(fields)))
+        return np.sum([_flux(space, *pair) for pair in zip(fields, parts, strict=True)], axis=0)
     if not is_ufl(flux.data):
         with together(space.comm):
             shares = integrate(space.V, part, flux.at_points)

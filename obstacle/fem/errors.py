@@ -8,6 +8,7 @@ from obstacle.backend import basix
 from obstacle.fem.quadrature import orthogonalise, rule
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
+from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import (
     Reals,
     cell_count,
@@ -55,11 +56,10 @@ def errors(space: Lagrange, u: Reals, exact: Field, at_nodes: Reals) -> dict[str
     }
 
 
-def bound_violation(space: Lagrange, u: Reals, bound: Field, parts: list | None) -> float:
+def bound_violation(space: Lagrange, u: Reals, bound: Field, parts: list[Group] | None) -> float:
     """How far u crosses `bound` on a lattice between the nodes, in all cells or on `parts`."""
     cell, dofs = space.mesh.topology.cell_name(), space.V.dofmap.list
     lattice = reference_nodes(cell, 4)
-    sign = 1.0 if bound.infinity == np.inf else -1.0
     pieces = [(np.arange(cell_count(space.mesh), dtype=np.int32), lattice)]
     if parts is not None:
         closures = basix.ufl.element("P", cell, 4).entity_closure_dofs
@@ -74,5 +74,5 @@ def bound_violation(space: Lagrange, u: Reals, bound: Field, parts: list | None)
         basis = space.V.ufl_element().tabulate(0, points)[0]
         with together(space.comm):
             for some in (cells[part] for part in chunks(len(cells), len(points))):
-                worst = max(worst, (sign * (u[dofs[some]] @ basis.T - evaluate(some))).max())
+                worst = max(worst, (bound.sign * (evaluate(some) - u[dofs[some]] @ basis.T)).max())
     return space.largest(worst)

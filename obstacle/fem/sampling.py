@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,11 @@ class Field:
     data: Data
     infinity: float | None = None
     positive: bool = False
+
+    @property
+    def sign(self) -> float:
+        """Where cells disagree about a node, the greatest sign * value wins: the tighter bound."""
+        return -1.0 if self.infinity == np.inf else 1.0
 
     def at_points(self, x: Reals) -> Reals:
         """For a number or a callable, at the points x (3, n)."""
@@ -116,29 +121,31 @@ class Field:
         return lambda cells: expression.eval(mesh, cells)[:, :, 0]
 
     def _from_cells(self, domain: Domain, V: Any, x: Reals, nodes: Any) -> Reals:
-        """Where cells disagree about a node, the tighter bound or else the larger value wins."""
         mesh, dofs = domain.mesh, V.dofmap.list
         evaluate = self._compiled(mesh, np.array(V.element.interpolation_points))
         cells = np.arange(len(dofs), dtype=np.int32)
-        values, sign = np.full(len(x), -np.inf), -1.0 if self.infinity == np.inf else 1.0
+        values, sign = np.full(len(x), -np.inf), self.sign
         with together(mesh.comm), np.errstate(invalid="ignore"):
             for part in chunks(*dofs.shape):
                 np.maximum.at(values, dofs[part], sign * evaluate(cells[part]))
             return self.checked(sign * values[nodes], lambda: x[nodes].T)
 
-    def _by_region(self, domain: Domain, points: Reals) -> CellValues:
-        mesh = domain.mesh
-        choice = np.full(cell_count(mesh), -1, np.int32)
-        parts: list[CellValues] = []
-        for key, data in self.data.items():
-            choice[region_cells(domain, key, self.name)] = len(parts)
-            part = Field(f"{self.name}.{key}", data, positive=self.positive)
-            parts.append(part.in_cells(domain, points))
-        if missing := mesh.comm.allreduce(int((choice < 0).sum())):
+    def regions(self, domain: Domain) -> tuple[Any, list[Field]]:
+        """For data by region: each owned cell's index into the list of the regions' fields."""
+        choice = np.full(cell_count(domain.mesh), -1, np.int32)
+        for k, key in enumerate(self.data):
+            choice[region_cells(domain, key, self.name)] = k
+        if missing := domain.mesh.comm.allreduce(int((choice < 0).sum())):
             raise InputError(
                 f"{self.name} is given for the regions {', '.join(map(str, self.data))}, "
                 f"which leave {missing} cells without a value"
             )
+        items = self.data.items()
+        return choice, [replace(self, name=f"{self.name} in {k!r}", data=d) for k, d in items]
+
+    def _by_region(self, domain: Domain, points: Reals) -> CellValues:
+        choice, fields = self.regions(domain)
+        parts = [field.in_cells(domain, points) for field in fields]
 
         def evaluate(cells: Any) -> Reals:
             values = np.empty((len(cells), len(points)))

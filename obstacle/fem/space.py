@@ -74,8 +74,7 @@ class Lagrange:
         """The measure of the domain, lumped onto the nodes in positive shares."""
         if self.degree == 1:
             return self.integrals
-        cells = np.arange(cell_count(self.mesh), dtype=np.int32)
-        return self.lumped(Group(self.mesh.topology.dim, np.column_stack([cells, 0 * cells])))
+        return self.lumped(self._cells(np.arange(cell_count(self.mesh))))
 
     def lumped(self, part: Group) -> Reals:
         return self.collected(integrate(self.V, part))
@@ -89,6 +88,8 @@ class Lagrange:
 
     def nodal(self, field: Field, where: Flags | None = None, elsewhere: float = 0.0) -> Reals:
         """The field's values at the nodes, or at those marked in `where`."""
+        if isinstance(field.data, dict):
+            return self._nodal_by_region(field, where, elsewhere)
         owned = self.layout.owned
         nodes = slice(owned) if where is None else np.flatnonzero(where[:owned])
         values = np.full(self.layout.size, elsewhere)
@@ -149,6 +150,18 @@ class Lagrange:
 
     def largest(self, values: float | Reals) -> float:
         return float(self.comm.allreduce(np.max(values, initial=-np.inf), MPI.MAX))
+
+    def _nodal_by_region(self, field: Field, where: Flags | None, elsewhere: float) -> Reals:
+        choice, fields = field.regions(self.domain)
+        wanted = np.ones(self.layout.size, np.bool_) if where is None else where
+        best = np.full(self.layout.size, -np.inf)
+        for k, part in enumerate(fields):
+            nodes = wanted & self.nodes_of(self._cells(np.flatnonzero(choice == k)))
+            best = np.maximum(best, field.sign * self.nodal(part, nodes, -field.sign * np.inf))
+        return np.where(wanted, field.sign * best, elsewhere)
+
+    def _cells(self, cells: Any) -> Group:
+        return Group(self.mesh.topology.dim, np.column_stack([cells, 0 * cells]).astype(np.int32))
 
     @cached_property
     def _quadrature_space(self) -> Any:

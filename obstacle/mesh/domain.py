@@ -65,6 +65,6 @@ def cell_entities(mesh: Any, dim: int, indices: NDArray[np.int32]) -> NDArray[np
     if indices.size == 0:
         return np.empty((0, 2), np.int32)
     upward, downward = topology.connectivity(dim, tdim), topology.connectivity(tdim, dim)
-    cells = upward.array[upward.offsets[indices]]
+    cells = np.minimum.reduceat(upward.array, upward.offsets[:-1])[indices]  # owned before ghost
     members = downward.array.reshape(downward.num_nodes, -1)[cells]
     return np.column_stack([cells, np.argmax(members == indices[:, None], axis=1)]).astype(np.int32)

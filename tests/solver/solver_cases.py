@@ -51,6 +51,12 @@ def own_mesh(comm, kind="ufl", **options):
     return Problem(mesh, diffusion={1: 1, 2: 3}, boundary=boundary, **tagged, **data, **options)
 
 
+def by_region(comm):
+    boundary = [Boundary("all", flux={1: 0.5, 2: "-x"}), Boundary(1, value={1: "y / 10", 2: 9})]
+    bounds = {"lower": {1: -0.1, 2: "-inf"}, "upper": {1: 1, 2: "x - 0.55"}}
+    return replace(own_mesh(comm, "callable"), boundary=boundary, convection=None, **bounds)
+
+
 def branching(comm):
     cells, x = [[0, 1], [0, 2], [0, 3]], [[0.0, 0], [0, 1], [1, 0], [-1, 0]]
     keep = slice(None if comm.rank == 0 else 0)
@@ -97,6 +103,7 @@ def cases(comm):
     yield "own mesh", own_mesh(comm)
     yield "own mesh, degree 2", own_mesh(comm, "function", degree=2)
     yield "own mesh, refined", own_mesh(comm, "callable", refine=2)
+    yield "by region", by_region(comm)
     yield "branching", branching(comm)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from solver_cases import own_mesh
+from solver_cases import by_region, own_mesh
 
 import obstacle
 from obstacle import Boundary, InputError, Problem, Shape
@@ -20,6 +20,20 @@ def test_callables_ufl_and_functions_give_one_answer(degree):
     assert first.summary["contact_nodes"] > 0
     for other in others:
         assert other.u.x.array == pytest.approx(first.u.x.array, abs=1e-8)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_bounds_values_and_fluxes_by_region(degree):
+    problem = replace(by_region(MPI.COMM_SELF), degree=degree)
+    spelt_out = replace(
+        problem,
+        lower="where(x < 0.501, -0.1, -inf)",
+        upper="where(x > 0.499, x - 0.55, 1)",
+        boundary=[Boundary("all", flux="where(x < 0.5, 0.5, -x)"), Boundary(1, value="y / 10")],
+    )
+    one, other = obstacle.solve(problem), obstacle.solve(spelt_out)
+    assert one.summary["contact_nodes"] == other.summary["contact_nodes"] > 0
+    assert one.u.x.array == pytest.approx(other.u.x.array, abs=1e-8)
 
 
 def test_tags_survive_refinement():
