@@ -17,7 +17,7 @@ type Relax = Callable[[Indices, int, float], None]  # relax(rows, sweeps, omega)
 _ALL_ROWS = np.empty(0, np.uint32)
 TOP_OMEGA, _COARSE_OMEGA = 1.05, 1.3  # over-relaxation
 SWEEPS = 2  # before and after the coarse correction, on the top level
-_MOST_SWEEPS = 6
+_MOST_SWEEPS = 12
 _SMOOTHEST = 10  # the coarsest level holds all the smoothest modes, as one this small would
 
 
@@ -108,7 +108,7 @@ class Multigrid:
             return
         level, transfer = self.levels[k], self.transfers[k]
         # Truncated basis functions are rough, so cheap levels repay more sweeps.
-        cheapness = round((self.levels[top].work / level.work) ** 0.5)
+        cheapness = round((self.levels[top].work / level.work) ** 0.65)
         sweeps, omega = min(max(cheapness, 1), _MOST_SWEEPS), _COARSE_OMEGA
         if k == top:
             sweeps, omega = SWEEPS, TOP_OMEGA

@@ -20,7 +20,8 @@ from obstacle.multigrid.cycle import SWEEPS, TOP_OMEGA, Multigrid, Relax
 
 _BLOCKED = 0.2  # a line search that takes less than this of the correction
 _RETRIES = 3
-_BAND_LAYERS, _BAND_SWEEPS = 5, 12
+# Around the free boundary the coarse levels fit worst, and extra sweeps cost little.
+_BAND_LAYERS, _BAND_SWEEPS, _BAND_OMEGA = 5, 12, 1.3
 
 
 class Projection:
@@ -35,7 +36,7 @@ class Projection:
     ) -> None:
         self._multigrid, self._top, self._bounds, self._movable = multigrid, top, bounds, ~pinned
         self._level = multigrid.levels[top]
-        self._prolonged = prolonged
+        self._prolonged, self._band = prolonged, np.empty(0, np.uint32)
         self._direction = np.empty(self._level.layout.size)
 
     def __call__(self, x: Reals, rhs: Reals, cycles: int = 1, accuracy: float = 0.0) -> Reals:
@@ -67,10 +68,10 @@ class Projection:
     def _settle(self, x: Reals, rhs: Reals, c: Reals) -> None:
         """Relax where a prolonged function is worst: its new nodes, and near its free boundary."""
         level, touched = self._level, self._bounds.touched(x)
-        band = bounded.free_boundary_band(*level.matrix.csr[:2], touched, _BAND_LAYERS)
+        self._band = bounded.free_boundary_band(*level.matrix.csr[:2], touched, _BAND_LAYERS)
         relax = self._sweeper(x, rhs, c, touched)
         new = self._multigrid.transfers[self._top].new_nodes
-        for rows, sweeps, omega in ((new, 1, 1.0), (band, _BAND_SWEEPS, 1.3)):
+        for rows, sweeps, omega in ((new, 1, 1.0), (self._band, _BAND_SWEEPS, _BAND_OMEGA)):
             if rows.size:
                 relax(rows, sweeps, omega)
             level.layout.update_neighbours(c)
@@ -90,7 +91,10 @@ class Projection:
                 break
             free = self._land(x, c, free, coarse, length)
 
-        level.smooth(c, SWEEPS, TOP_OMEGA, self._sweeper(x, rhs, c, np.empty_like(free)))
+        relax = self._sweeper(x, rhs, c, np.empty_like(free))  # the hierarchy keeps `free`
+        if self._band.size:
+            relax(self._band, _BAND_SWEEPS // 3, _BAND_OMEGA)
+        level.smooth(c, SWEEPS, TOP_OMEGA, relax)
 
     def _search(self, x: Reals, rhs: Reals, c: Reals, free: Flags, coarse: Reals) -> float:
         """Clip the prolonged correction to the bounds, and find how much of it is best."""

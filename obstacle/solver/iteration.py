@@ -17,7 +17,8 @@ from obstacle.solver.stages import Stage, carry_up, coarse_stages, finest_stage
 from obstacle.solver.system import System
 
 _COARSE_STEPS = 30  # a coarse level only supplies a start, and may have no solution of its own
-_BRISK = 0.1  # a rate of convergence at which acceleration costs more than it saves
+# Where the cycle alone gains most of a digit a step, a long memory costs more than it saves.
+_BRISK_ANDERSON = core.Anderson(memory=3, wait=0.1)
 
 
 @dataclass
@@ -62,8 +63,8 @@ class Iteration:
         inclusion = Inclusion(self.system, self.metric, self.constants, stage, prolonged)
         monitor = Monitor(self.system, self.metric, stage, inclusion, self.plan)
         method, mixing = inclusion.method(self.plan.method)
-        wait = _BRISK if inclusion.brisk else 0.0
-        anderson = core.Anderson(mixing=mixing, wait=wait, on_refusal=inclusion.A.work_harder)
+        options = _BRISK_ANDERSON if inclusion.brisk else core.Anderson()
+        anderson = replace(options, mixing=mixing, on_refusal=inclusion.A.work_harder)
         forces = cache(lambda: stage.forces(start))
         duals = None if self.metric.paper else inclusion.duals_for(forces, outcome.pressure)
         tolerance = monitor.tolerance(start, forces, outcome.pressure)
