@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
@@ -10,9 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from obstacle.errors import InputError
 from obstacle.output import MARK, files
-from obstacle.output.folder import is_ours
+from obstacle.output import folder as layout
 from obstacle.output.tables import csv_text
 
 if TYPE_CHECKING:
@@ -23,17 +21,8 @@ _COLUMNS = "method,aids,status,steps,gradient_evaluations,pde_solves,seconds,err
 
 
 def check_replaceable(folder: Path) -> None:
-    files.check_writable(folder)
-    with files.writing_to(folder):
-        for path in (folder / TABLE, folder / PLOT):
-            ours = path.is_file() and (
-                is_ours(path) or path.read_bytes().startswith(_COLUMNS.encode())
-            )
-            if os.path.lexists(path) and not ours:
-                raise InputError(
-                    f"{path} is in the way and obstacle did not write it; move it, or choose"
-                    " another folder"
-                )
+    layout.check_replaceable(folder, [TABLE], _is_our_table)
+    layout.check_replaceable(folder, [PLOT])
 
 
 def write(folder: Path, entries: Sequence[Entry]) -> None:
@@ -43,6 +32,11 @@ def write(folder: Path, entries: Sequence[Entry]) -> None:
         (stage / TABLE).write_bytes(table.encode())
         (stage / PLOT).write_bytes(plot)
         files.switch(folder, (), TABLE)
+
+
+def _is_our_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_COLUMNS)) == _COLUMNS.encode()
 
 
 def _png(entries: Sequence[Entry]) -> bytes:

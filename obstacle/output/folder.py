@@ -6,7 +6,7 @@ import csv
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -40,10 +40,8 @@ def result_files(ranks: int) -> list[Path]:
     return [SUMMARY, HISTORY, solution_file(ranks), *pieces]
 
 
-def is_ours(path: Path) -> bool:
+def _is_ours(path: Path) -> bool:
     """Whether a file begins as those that this package writes do."""
-    if not path.is_file():
-        return False
     with path.open("rb") as file:
         start = file.read(256)
     if path.name == HISTORY.name:
@@ -64,12 +62,17 @@ def our_files(folder: Path, part: Path = Path()) -> list[Path]:
     ]
 
 
-def check_replaceable(folder: Path, names: Iterable[Path]) -> None:
-    """Raise InputError if one of `names` cannot be written, or would destroy someone's file."""
+def check_replaceable(
+    folder: Path, names: Iterable[Path], ours: Callable[[Path], bool] = _is_ours
+) -> None:
+    """Raise InputError if one of `names` cannot be written, or would destroy someone's file.
+
+    `ours` recognises a file that has no room for the mark, such as a table.
+    """
     files.check_writable(folder)
     with files.writing_to(folder):
         for name in names:
-            if (foreign := _in_the_way(folder, name)) is not None:
+            if (foreign := _in_the_way(folder, name, ours)) is not None:
                 raise InputError(
                     f"{foreign} is in the way and obstacle did not write it;"
                     " move it, or choose another folder for the results"
@@ -120,7 +123,7 @@ def read_results(folder: Path) -> Results:
     return grid, summary, history
 
 
-def _in_the_way(folder: Path, name: Path) -> Path | None:
+def _in_the_way(folder: Path, name: Path, ours: Callable[[Path], bool] = _is_ours) -> Path | None:
     for parent in name.parents[:-1]:
         path = folder / parent
         if path.is_symlink() or (path.exists() and not path.is_dir()):
@@ -128,4 +131,4 @@ def _in_the_way(folder: Path, name: Path) -> Path | None:
     path = folder / name
     if not os.path.lexists(path) or files.is_switching(folder, name):
         return None
-    return None if is_ours(path) and not path.is_symlink() else path
+    return None if path.is_file() and not path.is_symlink() and ours(path) else path

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from obstacle.errors import InputError
 from obstacle.output import files, vtk
-from obstacle.output.folder import is_ours
+from obstacle.output import folder as layout
 from obstacle.sweeps import table
 from obstacle.sweeps.plan import Axes
 from obstacle.sweeps.values import are_numbers
@@ -17,14 +15,8 @@ TABLE, COLLECTION, PLOT = Path("sweep.csv"), Path("sweep.pvd"), Path("sweep.png"
 
 
 def check_replaceable(folder: Path) -> None:
-    files.check_writable(folder)
-    with files.writing_to(folder):
-        for name, ours in ((TABLE, table.is_ours), (COLLECTION, is_ours), (PLOT, is_ours)):
-            path = folder / name
-            if os.path.lexists(path) and (path.is_symlink() or not ours(path)):
-                raise InputError(
-                    f"{path} is in the way and no sweep wrote it; move it, or choose another folder"
-                )
+    layout.check_replaceable(folder, [TABLE], table.is_ours)
+    layout.check_replaceable(folder, [COLLECTION, PLOT])
 
 
 def drop_drafts(folder: Path) -> None:

@@ -58,8 +58,6 @@ def as_csv(table: Sequence[Mapping[str, Any]]) -> str:
 
 
 def is_ours(path: Path) -> bool:
-    if not path.is_file():
-        return False
     with path.open("rb") as file:
         return _HEADER.match(file.readline(1 << 16)) is not None
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from made_up import solution_on, unit_mesh
 
 import obstacle
-from obstacle.output import files, tables
+from obstacle.output import comparison, files, tables
 
 OPERATIONS = ["replace", "link", "symlink", "unlink", "mkdir", "rmdir"]
 PICTURE = b"\x89PNG\r\n\x1a\n....tEXtSoftware\0fbhf-obstacle"
@@ -145,6 +145,17 @@ def test_someone_elses_file_is_not_overwritten(tmp_path, runs, name):
     with pytest.raises(obstacle.InputError, match=f"{name} is in the way"):
         runs["new"].write(tmp_path)
     assert content(tmp_path) == {name: b'{"format": 1}'}
+
+
+def test_a_comparison_replaces_its_own_links_but_not_a_users(tmp_path):
+    link, kept = tmp_path / "compare.png", tmp_path / "kept.png"
+    link.symlink_to(Path(files.WORK, "current", link.name))  # as a killed first run leaves it
+    comparison.check_replaceable(tmp_path)
+    link.unlink()
+    kept.write_bytes(PICTURE)
+    link.symlink_to(kept)
+    with pytest.raises(obstacle.InputError, match=r"compare\.png is in the way"):
+        comparison.check_replaceable(tmp_path)
 
 
 def test_someone_elses_files_are_not_removed(tmp_path, runs):
