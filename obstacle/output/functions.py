@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle.backend import MPI, dolfinx
 from obstacle.mesh import geometry
+from obstacle.mesh.data import MeshData
+from obstacle.mesh.distribute import distribute
 from obstacle.mesh.geometry import reference_nodes
 from obstacle.output.vtk import Grid
 
@@ -38,19 +40,8 @@ def to_grid(functions: Mapping[str, dolfinx.fem.Function]) -> Grid:
 
 def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Function]:
     """Distribute a grid that rank 0 holds, and return its fields. Collective."""
-    described = None
-    if whole is not None:
-        order = whole.degree if whole.curved is None else 2
-        described = (whole.cell, whole.degree, order, whole.gdim, list(whole.fields))
-    cell, degree, order, gdim, names = comm.bcast(described)
-    cells: NDArray[np.integer]
-    if whole is None:
-        points, cells = np.empty((0, 3)), np.empty((0, len(reference_nodes(cell, order))), np.int64)
-    else:
-        points, cells = _geometry(whole)
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, order, shape=(gdim,)))
-    points = np.ascontiguousarray(points[:, :gdim])
-    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), domain, points)
+    degree, names = comm.bcast(whole and (whole.degree, list(whole.fields)))
+    mesh = distribute(comm, None if whole is None else _mesh_data(whole)).mesh
     V = geometry.lagrange_space(mesh, degree)
 
     # Cells keep the order of their nodes, so one cell at each node tells which node it was.
@@ -64,6 +55,13 @@ def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Funct
         functions[name] = dolfinx.fem.Function(V, name=name)
         functions[name].x.array[:] = comm.scatter(shares)
     return functions
+
+
+def _mesh_data(grid: Grid) -> MeshData:
+    points, cells = _geometry(grid)
+    order = grid.degree if grid.curved is None else 2
+    points = np.ascontiguousarray(points[:, : grid.gdim])
+    return MeshData(grid.cell, points, cells.astype(np.int64), order)
 
 
 def _geometry(grid: Grid) -> tuple[NDArray[np.float64], NDArray[np.integer]]:
