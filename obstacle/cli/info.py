@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from obstacle.cli import launch
+from obstacle.cli import launch, report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,5 +18,5 @@ def run(args: argparse.Namespace) -> int:
         from obstacle.mesh.files import read_mesh
         from obstacle.mesh.files.describe import describe
 
-        print(describe(read_mesh(args.mesh), str(args.mesh)))
+        report.say(describe(read_mesh(args.mesh), str(args.mesh)))
     return 0

@@ -23,7 +23,7 @@ _STAGES = {
 def say(text: str, end: str = "\n") -> None:
     """Print at once. If the reader has left, as `head` does, the run goes on in silence."""
     try:
-        print(text, end=end, flush=True)
+        print(text + end, end="", flush=True)  # in one piece, because other ranks may write too
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 

@@ -6,7 +6,6 @@ import argparse
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,18 +57,18 @@ def run(args: argparse.Namespace) -> int:
 
         def announce(run: Run, count: int) -> None:
             if not args.quiet:
-                _say(_line(run, count, len(sweep.runs)))
+                report.say(_line(run, count, len(sweep.runs)))
 
         if talks:
             if kept := sum(each.summary is not None for each in sweep.runs):
-                _say(f"{kept} of {len(sweep.runs)} runs are already in {sweep.folder}")
+                report.say(f"{kept} of {len(sweep.runs)} runs are already in {sweep.folder}")
             unreadable = [each for each in sweep.runs if each.reason is not None]
             for count, each in enumerate(unreadable, kept + 1):
                 announce(each, count)
         rows = sweep.finish(partial(report.Progress, talks, interrupted), announce, interrupted)
 
     if talks:
-        _say("\n".join([*_orders(sweep.axes, rows), *_closing(sweep, rows)]))
+        report.say("\n".join([*_orders(sweep.axes, rows), *_closing(sweep, rows)]))
     if comm.rank == 0:
         for line in _warnings(sweep, rows):
             print(f"obstacle: {line}", file=sys.stderr)
@@ -89,12 +88,6 @@ def _line(run: Run, count: int, total: int) -> str:
         outcome = f"{summary['status'].replace('-', ' ')}, {summary['steps']:,} step(s)"
         outcome += f", energy {summary['energy']:.10g}, {summary['seconds']['total']:.2f} s"
     return f"[{count:{len(str(total))}}/{total}] {label(run.values)}: {outcome}"
-
-
-def _say(text: str) -> None:
-    with suppress(OSError):  # a closed pipe must not end the sweep
-        sys.stdout.write(f"{text}\n")  # in one piece, because other ranks write too
-        sys.stdout.flush()
 
 
 def _orders(axes: Axes, rows: Sequence[Row]) -> list[str]:

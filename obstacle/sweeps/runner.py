@@ -133,7 +133,6 @@ class Sweep:
                 run.problem, group, progress=progress, interrupted=interrupted, reuse=reuse
             )
             if solution.status != "interrupted":
-                solution.summary.setdefault("name", run.problem.name)
                 solution.summary["sweep"] = store.stamp(run)
                 solution.write(self.folder / run.folder)
                 run.summary = solution.summary
