@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -25,9 +26,18 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if first == comm.size:
         return
     if first == comm.rank and error is not None:
-        comm.bcast(error, root=first)
+        comm.bcast(_portable(error), root=first)
         raise error
     raise comm.bcast(None, root=first)
+
+
+def _portable(error: Exception) -> Exception:
+    """The error itself if it survives pickling, which one of the caller's own classes may not."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"on another rank: {error!r}")
+    return error
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, ufl
-from obstacle.compiled import Flags
+from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
 from obstacle.fem.places import boundary_part, label
 from obstacle.fem.quadrature import integrate
 from obstacle.fem.sampling import Field, is_ufl, point_text
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
-from obstacle.mesh.geometry import Reals, entity_nodes
+from obstacle.mesh.geometry import entity_nodes
 from obstacle.multigrid.bounds import Bounds
 from obstacle.parallel import together
 from obstacle.problem.model import Problem
@@ -41,7 +41,7 @@ def assemble_conditions(space: Lagrange, problem: Problem) -> Conditions:
         load = space.functional(density * space.test * space.dx)
 
     dirichlet, values, weights = np.zeros(size, np.bool_), np.zeros(size), np.zeros(size)
-    supports: dict[str, Flags] = {}
+    supports: list[tuple[Any, Flags]] = []
     for index, place, part in _boundary_parts(space, problem):
         entry = problem.boundary[index]
         if entry.value is None:
@@ -50,7 +50,7 @@ def assemble_conditions(space: Lagrange, problem: Problem) -> Conditions:
         nodes = space.nodes_of(part) & ~dirichlet
         values += space.nodal(Field(f"the value on {label(place)!r}", entry.value), nodes)
         weights += space.lumped(part)
-        supports[label(place)] = supports.get(label(place), False) | nodes
+        supports.append((place, nodes))
         dirichlet |= nodes
 
     where, contact_weights = None, space.weights
@@ -60,8 +60,20 @@ def assemble_conditions(space: Lagrange, problem: Problem) -> Conditions:
         contact_weights = np.sum([space.lumped(part) for part in _disjoint(space, parts)], axis=0)
     given = _bounds(space, problem, where, dirichlet, values)
     bounds = given.without(dirichlet)
-    supports = dict(reversed(supports.items()))
-    return Conditions(load, dirichlet, values, supports, weights, given, bounds, contact_weights)
+    named = _by_name(supports[::-1])
+    return Conditions(load, dirichlet, values, named, weights, given, bounds, contact_weights)
+
+
+def _by_name(supports: list[tuple[Any, Flags]]) -> dict[str, Flags]:
+    """A place that is listed twice is one support; different functions of one name are not."""
+    places: dict[str, Any] = {}
+    named: dict[str, Flags] = {}
+    for place, nodes in supports:
+        name = label(place)
+        if places.setdefault(name, place) != place:
+            name = f"{name} ({len(named) + 1})"
+        named[name] = named.get(name, False) | nodes
+    return named
 
 
 def _boundary_parts(space: Lagrange, problem: Problem) -> list[tuple[int, Any, Group]]:

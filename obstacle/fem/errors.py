@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from obstacle.backend import basix
+from obstacle.compiled import Reals
 from obstacle.fem.quadrature import orthogonalise, rule
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import (
-    Reals,
     cell_count,
     chunks,
     coordinate_element,

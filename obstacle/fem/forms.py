@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from obstacle.backend import MPI, dolfinx
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
-from obstacle.mesh.geometry import Reals
 from obstacle.parallel import together
 
 

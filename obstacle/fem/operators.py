@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, ufl
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.sampling import Field, is_ufl
 from obstacle.fem.space import Lagrange
-from obstacle.mesh.geometry import Reals
 from obstacle.multigrid.matrix import Matrix
 from obstacle.problem.model import Data, Problem
 

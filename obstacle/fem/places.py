@@ -9,27 +9,32 @@ from typing import Any
 
 import numpy as np
 
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.mesh.data import Group
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import Reals, entity_nodes
+from obstacle.mesh.geometry import entity_nodes
 from obstacle.parallel import together
 
 
 def label(place: Any) -> str:
-    return str(getattr(place, "text", getattr(place, "__name__", place)))
+    """A name or tag as it is, a formula's text, a function's name."""
+    if not callable(place):
+        return str(place)
+    return str(getattr(place, "text", getattr(place, "__name__", type(place).__name__)))
 
 
 def boundary_part(domain: Domain, place: Any, name: str) -> Group:
     """The facets, edges or points of one item of a `where`."""
     tdim = domain.mesh.topology.dim
     groups = [group for group in domain.groups if group.dim < tdim]
+    # A formula such as "x=0" may be a group's name. A Python function never is.
+    key = getattr(place, "text", place)
     if place == "all":
         found = domain.exterior
-    elif callable(place) and all(group.name != label(place) for group in groups):
+    elif callable(place) and all(group.name != key for group in groups):
         found = _facets_where(domain, place, name)
     else:
-        key = label(place) if callable(place) else place
         regions = [group for group in domain.groups if group.dim == tdim]
         if not _matches(groups, key) and _matches(regions, key):
             raise InputError(f"{name}: {key!r} is a region, not a boundary. {_listing(groups)}")

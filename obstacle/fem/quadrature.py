@@ -11,15 +11,9 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import basix
+from obstacle.compiled import Reals
 from obstacle.mesh.data import Group
-from obstacle.mesh.geometry import (
-    Reals,
-    chunks,
-    coordinate_element,
-    lagrange,
-    point_map,
-    reference_nodes,
-)
+from obstacle.mesh.geometry import chunks, coordinate_element, lagrange, point_map, reference_nodes
 
 
 def rule(cell: str, degree: int) -> tuple[Reals, Reals]:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import ufl
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.forms import compile_expression
 from obstacle.fem.places import region_cells
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import Reals, cell_count, chunks, coordinate_element, point_map
+from obstacle.mesh.geometry import cell_count, chunks, coordinate_element, point_map
 from obstacle.parallel import together
 from obstacle.problem.model import Data
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from obstacle.backend import MPI
-from obstacle.compiled import Flags, Indices, kernel
+from obstacle.compiled import Flags, Indices, Reals, kernel
 from obstacle.errors import InputError
 from obstacle.fem.conditions import Conditions
 from obstacle.fem.operators import Operators
 from obstacle.fem.space import Lagrange
-from obstacle.mesh.geometry import Reals
 from obstacle.mesh.layout import Numbers
 from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.matrix import Matrix

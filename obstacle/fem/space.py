@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, basix, dolfinx, ufl
-from obstacle.compiled import Flags
+from obstacle.compiled import Flags, Reals
 from obstacle.fem.forms import compile_form
 from obstacle.fem.quadrature import integrate, rule
 from obstacle.fem.sampling import Field
 from obstacle.mesh.data import Group
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
-    Reals,
     cell_count,
     entity_nodes,
     lagrange_space,
@@ -90,12 +89,14 @@ class Lagrange:
         """The field's values at the nodes, or at those marked in `where`."""
         if isinstance(field.data, dict):
             return self._nodal_by_region(field, where, elsewhere)
-        owned = self.layout.owned
-        nodes = slice(owned) if where is None else np.flatnonzero(where[:owned])
-        values = np.full(self.layout.size, elsewhere)
-        values[nodes] = field.at_nodes(self.domain, self.V, self.x, nodes)
-        self.layout.update(values)
-        return values
+        # Ghosts too, because data such as a cellwise Function can differ between the ranks' cells.
+        count = len(self.x)
+        nodes = slice(count) if where is None else np.flatnonzero(where[:count])
+        values = np.full(self.layout.size, -np.inf)
+        values[nodes] = field.sign * field.at_nodes(self.domain, self.V, self.x, nodes)
+        self.layout.agree(values, MPI.MAX)
+        values *= field.sign
+        return values if where is None else np.where(where, values, elsewhere)
 
     def sample(self, field: Field) -> float | Reals:
         """A constant as it is; anything else as values (cell, quadrature point)."""

@@ -63,10 +63,11 @@ def _from_root(
     if comm.size == 1 or refinements == 0 or cells >= _CELLS_PER_RANK * comm.size:
         return distribute(comm, data), refinements
     serial = None
-    if data is not None:
-        serial = distribute(MPI.COMM_SELF, data)
-        while refinements and cell_count(serial.mesh) < _CELLS_PER_RANK * comm.size:
-            serial, refinements = refine(serial, snap), refinements - 1
+    with together(comm):
+        if data is not None:
+            serial = distribute(MPI.COMM_SELF, data)
+            while refinements and cell_count(serial.mesh) < _CELLS_PER_RANK * comm.size:
+                serial, refinements = refine(serial, snap), refinements - 1
     return spread(comm, serial), comm.bcast(refinements)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from obstacle.backend import basix, dolfinx
-
-type Reals = NDArray[np.float64]
+from obstacle.compiled import Reals
 
 _CHUNK = 1 << 15  # points at a time, so that the temporaries of a formula stay in the cache
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,8 @@ class Forest:
         remote = np.column_stack([ranks, indices]).astype(PETSc.IntType)
         self._forest.setGraph(roots, None, remote.ravel())
         self._forest.setUp()
+        # Left to petsc4py, it would stay, with its communicator, until all ranks collect garbage.
+        weakref.finalize(self, self._forest.destroy).atexit = False
 
     def pull(self, roots: NDArray[Any], leaves: NDArray[Any]) -> None:
         arguments = _UNITS[roots.dtype.char], roots, leaves, MPI.REPLACE
@@ -46,6 +49,11 @@ class Forest:
 def ranges_of(comm: MPI.Comm, count: int) -> Numbers:
     """The first global number of each rank, and the total, when this rank owns `count`."""
     return np.cumsum([0, *comm.allgather(count)], dtype=np.int64)
+
+
+def global_numbers(index_map: Any) -> Numbers:
+    """Of the local entries of a DOLFINx index map."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def owners(ranges: Numbers, numbers: Numbers) -> Numbers:

@@ -18,7 +18,7 @@ from obstacle.errors import InputError
 
 _NODES_PER_CELL = {"triangle": 1 / 2, "tetrahedron": 1 / 6}  # 1 for the other cells
 # Peak bytes for each unknown by dimension, a little under what runs take.
-_BYTES = {1: 500, 2: 800, 3: 1500}
+_BYTES = {1: 400, 2: 650, 3: 1500}
 _DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _UNKNOWNS_PER_RANK = 50e6  # beyond this a rank's matrix outgrows 32-bit indices
 

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from obstacle.backend import MPI
-from obstacle.mesh.geometry import Reals, lagrange, reference_nodes, tabulate
-from obstacle.mesh.layout import Numbers, fetch_rows, ranges_of
+from obstacle.compiled import Reals
+from obstacle.mesh.geometry import lagrange, reference_nodes, tabulate
+from obstacle.mesh.layout import Numbers, fetch_rows, global_numbers, ranges_of
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def embedding(linear: Any, dofs: NDArray[np.int32], owned: int) -> Prolongation:
     seat[dofs.ravel()] = np.arange(dofs.size)  # any one of the cells around a node will do
     cells, local = np.divmod(seat[:owned], dofs.shape[1])
     index_map = linear.dofmap.index_map
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    numbers = global_numbers(index_map)
     return Prolongation(
         ranges_of(comm, owned),
         ranges_of(comm, index_map.size_local),

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle.compiled import Reals
 from obstacle.mesh.data import Group, Snap
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
-    Reals,
     entity_nodes,
     lagrange,
     lagrange_space,
@@ -27,7 +27,7 @@ from obstacle.mesh.geometry import (
     reference_nodes,
     tabulate,
 )
-from obstacle.mesh.layout import Layout
+from obstacle.mesh.layout import Layout, global_numbers
 from obstacle.mesh.ordering import front_order
 from obstacle.mesh.prolongation import embedding
 
@@ -91,7 +91,7 @@ def _assemble_mesh(
         vertices.dofmap.index_map,
         cell_map,
         cpp.graph.AdjacencyList_int32(cells),
-        _global_numbers(cell_map),
+        global_numbers(cell_map),
     )
     element = lagrange(cell, coarse.geometry.cmaps[0].degree)
     geometry = cpp.mesh.Geometry_float64(
@@ -99,14 +99,10 @@ def _assemble_mesh(
         node_table,
         dolfinx.fem.coordinate_element(element.basix_element)._cpp_object,
         np.ascontiguousarray(x),
-        _global_numbers(nodes.dofmap.index_map),
+        global_numbers(nodes.dofmap.index_map),
     )
     ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(x.shape[1],)))
     return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl_domain)
-
-
-def _global_numbers(index_map: Any) -> NDArray[np.int64]:
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def _children(space: Any, order: int) -> NDArray[np.int32]:

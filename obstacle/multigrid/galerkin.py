@@ -132,7 +132,7 @@ def mark_stale(
     changed: Indices,
     stale: Flags,
 ) -> None:
-    """Mark the coarse rows that depend on `changed` fine rows, or on nodes that `switched` sides."""
+    """Mark the coarse rows that depend on `changed` fine rows, or nodes that `switched` sides."""
     for i in changed:
         for m in range(parents.shape[1]):
             stale[parents[i, m]] = True

@@ -80,11 +80,11 @@ class Transfer:
     ) -> Flags:
         """Follow a change of `free` and of the `changed` fine rows; return the rows that moved."""
         stale = self._shared.copy()
-        lists = (
+        switched, rows = (
             np.flatnonzero(marks[: self.fine.owned]).astype(np.uint32)
             for marks in (was_free != free, changed)
         )
-        galerkin.mark_stale(*matrix.csr[:2], self.parents, *lists, stale)
+        galerkin.mark_stale(*matrix.csr[:2], self.parents, switched, rows, stale)
         self._refresh(matrix, free, stale, coarse)
         return stale
 

@@ -37,7 +37,7 @@ def estimate_constants(system: System, metric: Metric) -> Constants:
     if remainder is not None:
         owned = remainder.layout.owned
         sizes = np.bincount(remainder.rows(), np.abs(remainder.values), owned)
-        sizes += np.abs(remainder.diagonal[:owned])
+        sizes = sizes + np.abs(remainder.diagonal[:owned])
         strength = system.space.largest(sizes / operators.stiffness.diagonal[:owned])
     symmetric = skew = None
     if strength > 1e-13 or system.loose or metric.paper:

@@ -67,7 +67,7 @@ class Iteration:
         anderson = replace(options, mixing=mixing, on_refusal=inclusion.A.work_harder)
         forces = cache(lambda: stage.forces(start))
         duals = None if self.metric.paper else inclusion.duals_for(forces, outcome.pressure)
-        tolerance = monitor.tolerance(start, forces, outcome.pressure)
+        tolerance = monitor.tolerance(start, prolonged, forces, outcome.pressure)
         forces.cache_clear()
 
         before = replace(stage.layout.traffic)

@@ -113,7 +113,7 @@ def _pressure(system: System, metric: Metric, forces: Reals, contact: Flags) -> 
     """The contact forces per unit measure.
 
     At degree 2 the nodal forces swing between vertices and edges, so they are averaged over the
-    degree-1 functions.
+    functions of the next level.
     """
     forces, weights = forces * contact, system.conditions.contact_weights
     if system.space.degree == 1:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from obstacle.backend import MPI, PETSc, dolfinx
+from obstacle.backend import MPI, dolfinx
 from obstacle.errors import InputError, NotConvergedError
 from obstacle.mesh.memory import peak_memory_mb, recycling
 from obstacle.problem.model import Problem
@@ -80,7 +80,6 @@ def run(
         solution = report(system, metric, outcome)
     solution.summary["seconds"] = seconds | {"total": sum(seconds.values())}
     solution.summary["peak_memory_mb"] = peak_memory_mb(comm)
-    PETSc.garbage_cleanup(comm)  # PETSc frees what earlier solves dropped only when all ranks ask
     return solution
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from obstacle.backend import MPI
+from obstacle.compiled import Reals
 from obstacle.fem.conditions import Conditions, assemble_conditions
 from obstacle.fem.energy import AreaExcess, Quadratic
 from obstacle.fem.operators import Operators, assemble_operators
@@ -16,7 +17,6 @@ from obstacle.fem.solvability import check_held, check_volume, loose_parts
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.build import build_domain
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import Reals
 from obstacle.problem.formula import Formula
 from obstacle.problem.model import Problem, Shape
 from obstacle.problem.table import Table

@@ -14,11 +14,9 @@ from obstacle.backend import MPI, basix, dolfinx, ufl
 ZERO = [Boundary("all", value=0)]
 
 
-def own_mesh(comm, kind="ufl", **options):
+def own_mesh(comm, kind="ufl", ghost_mode=dolfinx.mesh.GhostMode.shared_facet, **options):
     """The same problem with data of each kind, on a caller's mesh with ghost cells and tags."""
-    mesh = dolfinx.mesh.create_unit_square(
-        comm, 24, 24, ghost_mode=dolfinx.mesh.GhostMode.shared_facet
-    )
+    mesh = dolfinx.mesh.create_unit_square(comm, 24, 24, ghost_mode=ghost_mode)
 
     def tags(dim, *markers):
         found = [dolfinx.mesh.locate_entities(mesh, dim, marker) for marker in markers]
@@ -55,6 +53,13 @@ def by_region(comm):
     boundary = [Boundary("all", flux={1: 0.5, 2: "-x"}), Boundary(1, value={1: "y / 10", 2: 9})]
     bounds = {"lower": {1: -0.1, 2: "-inf"}, "upper": {1: 1, 2: "x - 0.55"}}
     return replace(own_mesh(comm, "callable"), boundary=boundary, convection=None, **bounds)
+
+
+def cellwise_bound(comm):
+    problem = own_mesh(comm, "callable", ghost_mode=dolfinx.mesh.GhostMode.none)
+    lower = dolfinx.fem.Function(dolfinx.fem.functionspace(problem.mesh, ("DG", 0)))
+    lower.interpolate(lambda x: 0.03 * np.sin(400 * x[0] + 700 * x[1]) - 0.04)
+    return replace(problem, lower=lower)
 
 
 def branching(comm):
@@ -98,12 +103,14 @@ def cases(comm):
     )
     yield "one cell", one
     yield "one quadratic cell", replace(one, degree=2)
+    yield "one cell, convection", replace(one, convection=[1, 0], reaction=-0.1)
     yield "one refined cell", replace(one, refine=2)
     yield "one interval", replace(one, mesh=Shape("interval", cells=1), volume=-0.04)
     yield "own mesh", own_mesh(comm)
     yield "own mesh, degree 2", own_mesh(comm, "function", degree=2)
     yield "own mesh, refined", own_mesh(comm, "callable", refine=2)
     yield "by region", by_region(comm)
+    yield "cellwise bound", cellwise_bound(comm)
     yield "branching", branching(comm)
 
 

@@ -155,3 +155,11 @@ def test_the_discretisation_tolerance_keeps_the_error(name, degree):
     for norm in ("l2", "h1", "max") if name in ("ball", "sphere") else ("l2", "h1"):
         assert early.summary["error"][norm] == pytest.approx(full.summary["error"][norm], rel=0.1)
     assert early.steps <= (full.steps / 2 if (name, degree) == ("ball", 1) else full.steps)
+
+
+@pytest.mark.parametrize("name", ["convection", "minimal-surface", "ball"])
+def test_the_discretisation_tolerance_on_a_mesh_too_small_to_nest(name):
+    problem = obstacle.load(name, {"mesh.cells": 16, "mesh.refine": 0})
+    full, early = (obstacle.solve(replace(problem, tolerance=t)) for t in (1e-8, "discretisation"))
+    assert len(early.summary["levels"]) == 1
+    assert early.summary["error"] == pytest.approx(full.summary["error"], rel=0.1)

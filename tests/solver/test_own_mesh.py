@@ -106,3 +106,27 @@ def test_reuse_never_changes_an_answer():
         fresh, again = obstacle.solve(problem), run(problem, reuse=reuse)
         assert again.converged
         assert again.u.x.array == pytest.approx(fresh.u.x.array, abs=1e-8)
+
+
+def test_a_function_is_a_condition_even_if_a_group_has_its_name():
+    def top(x):
+        return np.isclose(x[1], 1) & (x[0] <= 0.5)
+
+    def solve(*places):
+        boundary = [Boundary(place, value=0) for place in places]
+        return obstacle.solve(Problem(Shape("rectangle", cells=8), load=1, boundary=boundary))
+
+    assert solve(top).energy == pytest.approx(solve("y == 1 and x <= 0.5").energy)
+    reactions = solve(lambda x: x[0] < 1e-9, lambda x: x[0] > 1 - 1e-9).reactions
+    assert list(reactions.values()) == pytest.approx([-0.5, -0.5])
+
+
+def test_a_callers_own_exception_comes_back_as_it_is():
+    class Unusual(Exception):
+        pass
+
+    def load(x):
+        raise Unusual
+
+    with pytest.raises(Unusual):
+        obstacle.solve(Problem(Shape("rectangle"), load=load))

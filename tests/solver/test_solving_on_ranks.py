@@ -73,3 +73,16 @@ def test_exact_values_on_the_smallest_meshes(serial):
     # Three strings, each clamped at its far end, meet on the obstacle.
     assert serial["branching"][0]["reactions"]["all"] == pytest.approx(3 * 0.6**0.5, rel=0.01)
     assert sorted(serial["one cell"][1][:, 3]) == pytest.approx([-0.1, -0.1, 0, 0])
+
+
+def test_many_solves_do_not_use_up_the_communicators(mpirun):
+    # MPICH has 2048; all but a few are taken beforehand.
+    script = """
+import obstacle
+from obstacle.backend import MPI
+taken = [MPI.COMM_WORLD.Dup() for _ in range(1900)]
+for _ in range(100):
+    obstacle.solve(obstacle.load("torsion", {"mesh.refine": 0}))
+"""
+    done = mpirun(2, "-m", "mpi4py", "-c", script, timeout=120)
+    assert done.returncode == 0, done.stderr
