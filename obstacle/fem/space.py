@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,12 +22,16 @@ from obstacle.mesh.geometry import (
     node_coordinates,
     stretches,
 )
-from obstacle.mesh.layout import Layout
+from obstacle.mesh.layout import Forest, Layout
 from obstacle.mesh.prolongation import embedding
 from obstacle.multigrid.matrix import Matrix, from_dolfinx
 
 # A mesh counts as stretched if this share of its cells is so many times longer than wide.
 _SHARE, _STRETCH = 0.02, 6.0
+
+# PETSc frees its copy of a communicator with the last forest on it, and ranks collect garbage at
+# different times: one would then make a new copy alone. An empty forest outlives all the others.
+_ANCHORS: WeakKeyDictionary[Any, Forest] = WeakKeyDictionary()
 
 
 class Lagrange:
@@ -59,6 +64,8 @@ class Lagrange:
         mass = compile_form(self.comm, self.trial * self.test * self.dx)
         self._sparsity = dolfinx.fem.create_sparsity_pattern(mass)
         self._sparsity.finalize()
+        if self.comm.size > 1 and self.mesh not in _ANCHORS:
+            _ANCHORS[self.mesh] = Forest(self.comm, 0, *np.empty((2, 0), np.int64))
         self.layout = Layout.of(self.comm, self._sparsity.index_map(1))
         sample = stretches(self.mesh)
         self.stretched = self.total(sample > _STRETCH) > _SHARE * self.layout.total(sample.size)

@@ -84,7 +84,8 @@ class Transfer:
             np.flatnonzero(marks[: self.fine.owned]).astype(np.uint32)
             for marks in (was_free != free, changed)
         )
-        galerkin.mark_stale(*matrix.csr[:2], self.parents, switched, rows, stale)
+        starts, columns, _ = matrix.csr
+        galerkin.mark_stale(starts, columns, self.parents, switched, rows, stale)
         self._refresh(matrix, free, stale, coarse)
         return stale
 

@@ -86,3 +86,20 @@ for _ in range(100):
 """
     done = mpirun(2, "-m", "mpi4py", "-c", script, timeout=120)
     assert done.returncode == 0, done.stderr
+
+
+def test_ranks_may_collect_garbage_at_different_times(mpirun):
+    script = """
+import gc, obstacle
+from obstacle.backend import MPI, dolfinx
+gc.disable()
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
+boundary = [obstacle.Boundary("all", value=0)]
+for k in range(8):
+    obstacle.solve(obstacle.Problem(mesh, refine=k % 2, load=-9, lower=-0.1, boundary=boundary))
+    obstacle.solve(obstacle.load("torsion", {"mesh.refine": 1}))
+    if mesh.comm.rank == k // 2 % 2:
+        gc.collect()
+"""
+    done = mpirun(2, "-m", "mpi4py", "-c", script, timeout=60)
+    assert done.returncode == 0, done.stderr
