@@ -71,7 +71,7 @@ class Projection:
         self._band = bounded.free_boundary_band(*level.matrix.csr[:2], touched, _BAND_LAYERS)
         relax = self._sweeper(x, rhs, c, touched)
         new = self._multigrid.transfers[self._top].new_nodes
-        for rows, sweeps, omega in ((new, 1, 1.0), (self._band, _BAND_SWEEPS, _BAND_OMEGA)):
+        for rows, sweeps, omega in ((new, 2, 1.0), (self._band, _BAND_SWEEPS, _BAND_OMEGA)):
             if rows.size:
                 relax(rows, sweeps, omega)
             level.layout.update_neighbours(c)

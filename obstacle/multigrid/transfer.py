@@ -27,10 +27,7 @@ class Transfer:
         comm = fine.comm
         numbers, self.weights, self._kept = _local_rows(fine, prolongation)
         begin, end = ranges[comm.rank : comm.rank + 2]
-        ghosts = np.empty(0, np.int64)
-        if comm.size > 1:
-            ghosts = np.unique(numbers[(numbers < begin) | (numbers >= end)])
-        self.parents = _local_indices(numbers, begin, end, ghosts)
+        self.parents, ghosts = _localised(numbers, begin, end, np.empty(0, np.int64))
         size = int(end - begin) + ghosts.size
         owned = slice(fine.owned)
         self._transpose = galerkin.transpose(self.parents[owned], self.weights[owned], size)
@@ -146,11 +143,11 @@ class Transfer:
         entries = np.column_stack([rows, reached, np.arange(rows.size)])
         parts = comm.alltoall(np.split(entries, np.searchsorted(rows, ranges[1:-1])))
         senders = np.repeat(np.arange(comm.size), [len(part) for part in parts])
-        rows, wanted, sources = np.concatenate(parts).T
-        new = np.setdiff1d(wanted[(wanted < begin) | (wanted >= end)], ghosts)
-        ghosts = np.concatenate([ghosts, new])
-        size = owned + ghosts.size
-        keys = (rows - begin) * size + _local_indices(wanted, begin, end, ghosts)
+        rows, wanted, sources = np.concatenate(parts).T.copy()
+        known = ghosts.size
+        wanted, ghosts = _localised(wanted, begin, end, ghosts)
+        size, new = owned + ghosts.size, ghosts.size - known
+        keys = (rows - begin) * size + wanted
 
         def locate() -> tuple[Numbers, Flags]:
             touched = np.unique(rows - begin)
@@ -165,12 +162,13 @@ class Transfer:
         added_rows, added_columns = np.divmod(np.unique(keys[~locate()[1]]), max(size, 1))
         ends = starts[added_rows + 1].astype(np.int64)
         columns, values = np.insert(columns, ends, added_columns), np.insert(values, ends, 0.0)
-        starts = np.pad(starts, (0, new.size), mode="edge")
-        starts[1:] += np.cumsum(np.bincount(added_rows, minlength=size), dtype=np.uint32)
+        starts = np.pad(starts, (0, new), mode="edge")
+        runs = np.diff(added_rows + 1, prepend=0, append=size + 1)
+        starts += np.repeat(np.arange(runs.size, dtype=np.uint32), runs)
         sources = sources + np.array(comm.allgather(int(starts[owned])))[senders]
         if comm.allreduce(keys.size):
             self._inbox = Forest(comm, values.size, senders, sources), locate()[0]
-        return ghosts, (starts, columns, values, np.pad(diagonal, (0, new.size)))
+        return ghosts, (starts, columns, values, np.pad(diagonal, (0, new)))
 
 
 def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Reals, Flags]:
@@ -184,14 +182,16 @@ def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Real
     return tables[0], tables[1], np.ascontiguousarray(tables[2][: fine.owned, 0])
 
 
-def _local_indices(numbers: Numbers, begin: int, end: int, ghosts: Numbers) -> Indices:
-    if ghosts.size == 0 and begin == 0:
-        return numbers.astype(np.uint32)
-    indices = (numbers - begin).astype(np.uint32)
-    outside = indices >= end - begin
+def _localised(numbers: Numbers, begin: int, end: int, ghosts: Numbers) -> tuple[Indices, Numbers]:
+    """Local indices for global numbers, and `ghosts` followed by those that it lacked."""
+    indices = numbers.astype(np.uint32)
+    indices -= np.uint32(begin % 2**32)
+    outside = np.flatnonzero((numbers < begin) | (numbers >= end))
+    foreign = numbers.ravel()[outside]
+    ghosts = np.concatenate([ghosts, np.setdiff1d(foreign, ghosts)])
     order = np.argsort(ghosts)
-    indices[outside] = end - begin + order[np.searchsorted(ghosts, numbers[outside], sorter=order)]
-    return indices
+    indices.ravel()[outside] = end - begin + order[np.searchsorted(ghosts, foreign, sorter=order)]
+    return indices, ghosts
 
 
 def project_down(transfers: Sequence[Transfer], matrix: Matrix, free: Flags) -> list[Matrix]:

@@ -21,7 +21,7 @@ type Row = dict[str, Any]
 # Shares of the mesh's own error at which to stop: on a coarse level, and for "discretisation".
 # Where more than the cycle is at work, what is left is smooth and adds to that error in full.
 _COARSE_SHARE, _BRISK_SHARE, _SLOW_SHARE = 0.3, 0.15, 0.01
-_USELESS_START = 0.5
+_WORST_MESH = 0.5  # a larger relative error is the start's own fault
 _ROUNDING, _PATIENCE = 1e-10, 200  # so many steps without progress at this residual end a run
 
 
@@ -62,15 +62,14 @@ class Monitor:
         if self._finest and not isinstance(wanted, str):
             return wanted
         tdim = space.mesh.topology.dim
-        own = smooth = space.layout.unknowns ** (-space.degree / tdim) / 5
+        own = space.layout.unknowns ** (-space.degree / tdim) / 5
         if not self._finest or (prolonged and space.degree == 1 and self._metric.geometric):
             self._defect.follow(start)
             own = self._measure(start, forces(), pressure)
         self._power = 2 / tdim
         if not self._finest:
             return _COARSE_SHARE * own
-        # Where the start is hardly related to the answer, its error says nothing of the mesh's.
-        own = own if own < _USELESS_START else smooth
+        own = min(own, _WORST_MESH)
         return max((_BRISK_SHARE if self._inclusion.brisk else _SLOW_SHARE) * own, _ROUNDING)
 
     def residual(self, state: core.State) -> float:
