@@ -16,6 +16,7 @@ from .methods.corollary import Corollary
 from .methods.fbhf import FBHF, ForwardBackward, Tseng
 from .methods.line_search import LineSearch
 from .methods.metric import Metric
+from .methods.primal_metric import PrimalMetric
 from .norms import least_squares, operator_norm
 from .operators import Cocoercive, LinearMap, Lipschitz, Matrix, Resolvent
 from .problem import Dual, PrimalDual
@@ -42,6 +43,7 @@ __all__ = [
     "Metric",
     "NotConverged",
     "PrimalDual",
+    "PrimalMetric",
     "ProblemError",
     "ProductSpace",
     "Resolvent",

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-if TYPE_CHECKING:
-    from .state import Result
 
 Array = NDArray[np.float64]
 _FLOAT = np.dtype(np.float64)
@@ -24,9 +21,9 @@ class StepSizeError(ProblemError):
 
 
 class NotConverged(RuntimeError):
-    """The run ended without reaching the tolerance; `result` holds where it got to."""
+    """The run ended without reaching the tolerance; `result` is the `Result` that it got to."""
 
-    def __init__(self, message: str, result: Result) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message, result)
         self.result = result
 

@@ -19,7 +19,7 @@ from .metric import Split
 
 @dataclass(frozen=True)
 class AsymmetricMetric:
-    """For problems without duals, in the `Metric` P = U + S:
+    """Theorem 3.2 of the paper. For problems without duals, in the `Metric` P = U + S:
 
         x = (P + A)^-1 (P z - C1 z - C2 z)
         z <- P_X^U(x + U^-1 (C2 z - C2 x - S (z - x)))
@@ -59,7 +59,7 @@ class AsymmetricMetric:
 
 @dataclass(frozen=True)
 class VariableMetric:
-    """For problems without duals, with a `Metric` P_k = U_k + S_k for each step and no inverse:
+    """Theorem 4.2 of the paper. Without duals, with a `Metric` P_k = U_k + S_k for each step:
 
         x = (P_k + A)^-1 (P_k z - C1 z - C2 z)
         z <- z + lambda_k (P_k (x - z) + C2 z - C2 x)

@@ -19,7 +19,7 @@ from .metric import Split
 
 @dataclass(frozen=True)
 class BlockTriangular:
-    """Number the blocks 0 (primal) and 1..m (duals), write z = (x, u) and w = (y, v):
+    """Theorem 5.1 of the paper. With blocks 0 (primal) and 1..m (duals), z = (x, u), w = (y, v):
 
         y   = (P_00 + A)^-1 (P_00 x - C1 x - C2 x - sum L_i* u_i + shift)
         v_i = (P_ii + B_i^-1)^-1 (P_ii u_i - D_i^-1 u_i - r_i + L_i x + sum_{j<i} P_ij (z_j - w_j))

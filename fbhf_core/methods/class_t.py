@@ -14,7 +14,7 @@ from ..state import State, States
 
 @dataclass(frozen=True)
 class ClassT:
-    """z <- z - mu U_k (z - S_k z), for maps `S(k, z)` and linear maps `U(k, d)`.
+    """The paper's Proposition 4.1: z <- z - mu U_k (z - S_k z), for `S(k, z)` and linear `U(k, d)`.
 
     Let U_k be self-adjoint and strongly monotone with |U_k| <= `norm`, and S_k of class T in the
     norm of U_k, as a resolvent or a projection in that norm is. For mu <= 1 / norm (the default)

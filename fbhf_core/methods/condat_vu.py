@@ -16,7 +16,7 @@ from ..state import State, States
 
 @dataclass(frozen=True)
 class CondatVu:
-    """For problems without C2:
+    """Theorem 3.2 of the paper with a block-triangular metric and K = 0, for problems without C2:
 
         y   = J_{tau A}(x - tau (C1 x + sum L_i* u_i - z))
         u_i <- J_{sigma_i B_i^-1}(u_i - sigma_i (D_i^-1 u_i + r_i - L_i (2 y - x)))

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from itertools import count
 from typing import Any, ClassVar
 
-import numpy as np
-
 from .. import steps
 from ..errors import Array, ProblemError
-from ..evaluator import Evaluator, difference
+from ..evaluator import Evaluator
 from ..operators import as_projection
 from ..state import State, States
-from .line_search import LineSearch
+from .line_search import Backtracking, LineSearch
+from .three_operators import ThreeOperators
 
 
 @dataclass(frozen=True)
 class FBHF:
-    """For 0 in A z + B1 z + B2 z with z in a closed convex set X:
+    """Theorem 2.3 of the paper. For 0 in A z + B1 z + B2 z with z in a closed convex set X:
 
         x = J_{step A}(z - step (B1 z + B2 z))
         z <- P_X(x + step (B2 z - B2 x))
@@ -43,80 +42,38 @@ class FBHF:
     _once: ClassVar[bool] = True
 
     def states(self, ops: Evaluator, z: Array) -> States:
-        rule, theta, usual = self._rule(ops)
-        project = self._projection(ops)
-        if project is not None:
-            z = project(z.copy())  # the theorem starts inside X, where B2 is defined
+        B, rule, P_X = ThreeOperators(ops, self._once), self._rule(ops), self._projection(ops)
+        z = P_X(z.copy())  # the theorem starts inside X, where B2 is defined
         for k in count():
-            x, *u = ops.space.split(z)
-            B2x = self._B2(ops, x)
-            force = ops.force(u, ops.C1(x) if self._once else None, B2x)
-            images = [ops.L(i, x) for i in range(len(u))]
-            dampings = [ops.D_inverse(i, u[i]) for i in range(len(u))]
-
-            for step in rule(k):
-                y = ops.backward(x, force, step)
-                v = [
-                    ops.dual_backward(i, u[i], images[i], dampings[i], step) for i in range(len(u))
-                ]
-                following = np.concatenate([y, *v])
-
-                correction = np.zeros(z.size)  # step (B2 z - B2 x), as a vector
-                dx, *du = ops.space.split(correction)
-                change = difference(self._B2(ops, y), B2x)
-                ops.add_correction(dx, -step, change, [v[i] - u[i] for i in range(len(u))])
-                for i, dual in enumerate(ops.problem.duals):
-                    du[i] += step * (ops.L(i, y) - images[i])
-                    if not self._once and dual.D_inverse is not None:
-                        damped = difference(ops.D_inverse(i, v[i]), dampings[i])
-                        du[i] -= step * dual.space.riesz(np.asarray(damped))
-                if theta is None:
+            Bz = B.forward(z)
+            for step in rule.trials(k):
+                x = B.backward(Bz, step)
+                correction = B.half_forward(Bz, x, step)
+                if rule.accepts(z, x, correction):
                     break
-                excess = ops.space.norm(correction) - theta * ops.space.norm(following - z)
-                if excess <= 0:
-                    break
-            else:
-                if math.isfinite(excess):  # otherwise the driver names the source of the NaN
-                    raise ProblemError("the line search found no step: C2 is not continuous")
+            following = P_X(x + correction)
 
-            following += correction
-            if project is not None:
-                following = project(following)
-            pace = step / usual if theta is None else 1.0
-            z = yield State(z, y, v, following=following, pace=pace, step=step, project=project)
-
-    def _B2(self, ops: Evaluator, x: Array) -> Array | None:
-        """The primal operators that are evaluated twice, in an array of our own."""
-        C2x, C1x = ops.C2(x), None if self._once else ops.C1(x)
-        if C1x is None:
-            return C2x
-        return C1x.copy() if C2x is None else np.add(C2x, C1x, out=C2x)
+            y, *v = ops.space.split(x)
+            pace = rule.pace(step)
+            z = yield State(z, y, v, following=following, pace=pace, step=step, project=P_X)
 
     def _bound(self, beta: float, lipschitz: float) -> tuple[float, str]:
         return steps.largest_step(beta, lipschitz), "4 beta / (1 + sqrt(1 + 16 beta^2 L^2))"
 
-    def _rule(self, ops: Evaluator) -> tuple[Callable[[int], Iterable[float]], float | None, float]:
-        """The steps to try at step k, the line search's theta if any, and the default step."""
+    def _rule(self, ops: Evaluator) -> _Given | Backtracking:
         step, beta = self.step, ops.problem.beta
         if step is None and math.isinf(ops.problem.delta):
             step = LineSearch()
         if isinstance(step, LineSearch):
-            search = step
-            first, theta = search.settle(beta, self._once, self.check_steps)
-            return lambda k: search.trials(first), theta, first
+            return Backtracking(step, ops.space, *step.settle(beta, self._once, self.check_steps))
         unknown = math.isinf(ops.problem.delta) and not self.check_steps
         delta = 0.0 if unknown else ops.lipschitz_delta("a step without line search")
-        bound, formula = self._bound(beta, delta + math.hypot(*ops.norms))
+        return _Given(step, *self._bound(beta, delta + math.hypot(*ops.norms)), self.check_steps)
 
-        def fixed(k: int) -> list[float]:
-            value = step(k) if callable(step) else step
-            return [steps.below(value, bound, "step", formula, self.check_steps)]
-
-        return fixed, None, steps.default(bound)
-
-    def _projection(self, ops: Evaluator) -> Callable[[Array], Array] | None:
+    def _projection(self, ops: Evaluator) -> Callable[[Array], Array]:
+        """P_X, which works in place."""
         if self.project is None:
-            return None
+            return lambda z: z
         onto = as_projection(self.project, ops.H)
 
         def project(z: Array) -> Array:
@@ -128,10 +85,10 @@ class FBHF:
 
 
 class Tseng(FBHF):
-    """Tseng's forward-backward-forward splitting: FBHF with B1 treated as part of B2.
+    """Tseng's forward-backward-forward splitting: Theorem 2.3 of the paper with B1 = 0.
 
-    C1 is evaluated twice a step, and at every trial of a line search. The bound on the step is
-    1 / (1 / beta + L).
+    C1 is treated as part of B2, so it is evaluated twice a step, and at every trial of a line
+    search. The bound on the step is 1 / (1 / beta + L).
     """
 
     _once = False
@@ -141,7 +98,7 @@ class Tseng(FBHF):
 
 
 class ForwardBackward(FBHF):
-    """z <- P_X J_{step A}(z - step C1 z) with step < 2 beta: FBHF where there is no B2."""
+    """z <- P_X J_{step A}(z - step C1 z) with step < 2 beta: the paper's Theorem 2.3, B2 = 0."""
 
     def states(self, ops: Evaluator, z: Array) -> States:
         if ops.problem.C2 is not None or ops.problem.duals:
@@ -153,3 +110,23 @@ class ForwardBackward(FBHF):
 
     def _bound(self, beta: float, lipschitz: float) -> tuple[float, str]:
         return 2 * beta, "2 beta"
+
+
+@dataclass(frozen=True)
+class _Given:
+    """The rule of a step that the caller chose, or left to the default."""
+
+    step: float | Callable[[int], float] | None
+    bound: float
+    formula: str
+    check: bool
+
+    def trials(self, k: int) -> list[float]:
+        value = self.step(k) if callable(self.step) else self.step
+        return [steps.below(value, self.bound, "step", self.formula, self.check)]
+
+    def accepts(self, z: Array, x: Array, correction: Array) -> bool:
+        return True
+
+    def pace(self, step: float) -> float:
+        return step / steps.default(self.bound)

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .. import steps
-from ..errors import ProblemError, positive
+from ..errors import Array, ProblemError, positive
+from ..spaces import Space
 
 
 @dataclass(frozen=True)
 class LineSearch:
-    """Take the first step of `first`, `first` shrink, `first` shrink^2, ... with
+    """Part 2 of the paper's Theorem 2.3. Take the first of the steps `first` shrink^j with
 
         step |B2 z - B2 x| <= theta |z - x|,   where x is the resolvent's output for that step.
 
@@ -47,3 +48,25 @@ class LineSearch:
         while step > 1e-30 * first:
             yield step
             step *= self.shrink
+
+
+@dataclass(frozen=True)
+class Backtracking:
+    """A `LineSearch` at work in one space, with its constants settled."""
+
+    search: LineSearch
+    space: Space
+    first: float
+    theta: float
+
+    def trials(self, k: int) -> Iterator[float]:
+        yield from self.search.trials(self.first)
+        raise ProblemError("the line search found no step: C2 is not continuous")
+
+    def accepts(self, z: Array, x: Array, correction: Array) -> bool:
+        """NaN passes, so that the driver can name its source."""
+        excess = self.space.norm(correction) - self.theta * self.space.norm(x - z)
+        return excess <= 0 or not math.isfinite(excess)
+
+    def pace(self, step: float) -> float:
+        return 1.0
