@@ -9,7 +9,7 @@ help:
 	@echo "make setup   build .venv and install everything"
 	@echo "make run     solve an example and draw it, into results/ball"
 	@echo "make test    run the tests"
-	@echo "make lint    check style and types"
+	@echo "make lint    check style, types and the layers of imports"
 	@echo "make bench   time the solver against PETSc's"
 
 setup:
@@ -25,6 +25,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: setup
 	$(BIN)/python benchmarks/run.py

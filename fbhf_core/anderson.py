@@ -62,7 +62,9 @@ class Extrapolator:
         self.on_trial = False  # whether the current point is an extrapolation
         self.first = self.best = math.inf
         self.fallback: State | None = None
-        self.brisk = math.inf if options.wait else 0.0  # a residual under this lets us wait on
+        self.wait_below = (
+            math.inf if options.wait else 0.0
+        )  # the residual at which to go on waiting
 
     # Two rings, made at first use. Rows that a short run never reaches are never paged in.
     @cached_property
@@ -76,14 +78,14 @@ class Extrapolator:
     def next_point(self, state: State, residual: float) -> Array:
         """The point to step from after `state`, which has this residual."""
         rows, mixing = self.shape[0], self.options.mixing
-        if 0 < residual < self.brisk:
-            self.brisk = self.options.wait * residual
+        if 0 < residual < self.wait_below:
+            self.wait_below = self.options.wait * residual
             if mixing == 1:
                 return state.following
             point = mixing * state.move
             point += state.point
             return point if state.project is None else state.project(point)
-        self.brisk = 0.0
+        self.wait_below = 0.0
         if self.fallback is not None and state.step != self.fallback.step:
             self.stored = 0  # the stored moves are those of another map
         slot, count = self.stored % rows, min(self.stored + 1, rows)

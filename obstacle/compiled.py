@@ -92,7 +92,9 @@ def interpolate(parents: IndexTable, weights: RealTable, i: int, coarse: Reals) 
 
 
 @piece
-def hand_down(parents: IndexTable, weights: RealTable, i: int, value: float, coarse: Reals) -> None:
+def restrict_row(
+    parents: IndexTable, weights: RealTable, i: int, value: float, coarse: Reals
+) -> None:
     """Add `value` times row i of a prolongation to `coarse`."""
     coarse[parents[i, 0]] += weights[i, 0] * value
     if weights[i, 1] != 0.0:

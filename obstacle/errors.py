@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from obstacle.solution import Solution
+from typing import Any
 
 
 class InputError(ValueError):
@@ -13,8 +10,8 @@ class InputError(ValueError):
 
 
 class NotConvergedError(RuntimeError):
-    """The solve ended above its tolerance; `solution` holds the partial result."""
+    """The solve ended above its tolerance; `solution` is the partial `Solution`."""
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
         self.solution = solution

@@ -99,7 +99,8 @@ class Solution:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write summary.json, history.csv and the solution file, replacing earlier results."""
-        write_results(self, self.comm.bcast(Path(folder).expanduser()))
+        path = self.comm.bcast(Path(folder).expanduser())
+        write_results(self.fields, self.summary, self.history, path)
 
     def plot(
         self,

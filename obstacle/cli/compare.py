@@ -34,11 +34,11 @@ def run(args: argparse.Namespace) -> int:
     folder = (args.output or Path("results", f"{problem.name}-compare")).expanduser()
     on_root(comm, lambda: output.check_replaceable(folder))
 
-    from obstacle.solver.comparison import Entry, compare
+    from obstacle.solver.comparison import compare
 
     say = report.say if comm.rank == 0 and not args.quiet else lambda _: None
     heads = "method", "aids", "steps", "gradients", "PDE solves", "seconds", "error", ""
-    entries: list[Entry] = []
+    entries: list[output.Entry] = []
     with common.signal_guard() as interrupted:
         for entry in compare(problem, comm, args.accuracy, interrupted):
             if not entries:

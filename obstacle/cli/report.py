@@ -86,7 +86,7 @@ def closing(summary: Mapping[str, Any], folder: Path) -> str:
     rows = {
         "unknowns": f"{summary['unknowns']:,} on {_count(ranks, 'rank')}",
         "energy": f"{summary['energy']:.10g}",
-        "contact": f"{contact}, force {summary['contact_force']:.6g}",
+        "contact": f"{contact}, {_contact_force(summary)}",
         "reactions": ", ".join(reactions),
         "error": ", ".join(errors),
         "time": f"{seconds['total']:.2f} s ({stages})",
@@ -111,6 +111,14 @@ def warnings(summary: Mapping[str, Any], folder: Path) -> list[str]:
         if our_files(folder, KEPT):
             lines.append(f"the earlier, converged results are in {folder / KEPT}")
     return lines
+
+
+def _contact_force(summary: Mapping[str, Any]) -> str:
+    """Where both obstacles push, the sum would hide them."""
+    lower, upper = (summary["contact_forces"][side] for side in ("lower", "upper"))
+    if lower and upper:
+        return f"forces {lower:.6g} (lower) and {upper:.6g} (upper)"
+    return f"force {summary['contact_force']:.6g}"
 
 
 def _outcome(summary: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Loads, boundary data and bounds on the nodes, checked against each other."""
+"""Loads, boundary data and bounds on the nodes."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from obstacle.backend import MPI, ufl
+from obstacle.backend import ufl
 from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
+from obstacle.fem.nodal_bounds import nodal_bounds
 from obstacle.fem.places import boundary_part, label
 from obstacle.fem.quadrature import integrate
-from obstacle.fem.sampling import Field, is_ufl, point_text
+from obstacle.fem.sampling import Field, is_ufl
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import entity_nodes
@@ -28,17 +29,18 @@ class Conditions:
     values: Reals  # the boundary data on the Dirichlet nodes, zero elsewhere
     supports: dict[str, Flags]  # the Dirichlet nodes by the place that sets them
     boundary_weights: Reals  # the lumped measure of those places
-    given: Bounds  # as the problem states them
-    bounds: Bounds  # without those on Dirichlet nodes
-    contact_weights: Reals  # the lumped measure of where the bounds apply
+    bounds: Bounds
+    bounded_parts: list[Group] | None  # where the bounds apply, if not everywhere
+    notes: tuple[str, ...]
 
 
-def assemble_conditions(space: Lagrange, problem: Problem) -> Conditions:
+def assemble_conditions(space: Lagrange, problem: Problem, test: Any) -> Conditions:
+    """`test` is the test function that the load takes."""
     size = space.layout.size
     load = np.zeros(size)
     if not (isinstance(problem.load, float) and problem.load == 0):
         density = space.coefficient(space.sample(Field("load", problem.load)))
-        load = space.functional(density * space.test * space.dx)
+        load = space.functional(density * test * space.dx)
 
     dirichlet, values, weights = np.zeros(size, np.bool_), np.zeros(size), np.zeros(size)
     supports: list[tuple[Any, Flags]] = []
@@ -53,15 +55,14 @@ def assemble_conditions(space: Lagrange, problem: Problem) -> Conditions:
         supports.append((place, nodes))
         dirichlet |= nodes
 
-    where, contact_weights = None, space.weights
+    where, parts = None, None
     if problem.on is not None:
         parts = [boundary_part(space.domain, place, "obstacle.on") for place in problem.on]
         where = np.any([space.nodes_of(part) for part in parts], axis=0)
-        contact_weights = np.sum([space.lumped(part) for part in _disjoint(space, parts)], axis=0)
-    given = _bounds(space, problem, where, dirichlet, values)
-    bounds = given.without(dirichlet)
+        parts = _disjoint(space, parts)
+    given, notes = nodal_bounds(space, problem, where, dirichlet, values)
     named = _by_name(supports[::-1])
-    return Conditions(load, dirichlet, values, named, weights, given, bounds, contact_weights)
+    return Conditions(load, dirichlet, values, named, weights, given, parts, notes)
 
 
 def _by_name(supports: list[tuple[Any, Flags]]) -> dict[str, Flags]:
@@ -118,47 +119,3 @@ def _flux(space: Lagrange, flux: Field, part: Group) -> Reals:
     with together(space.comm):
         flux.checked(functional[: len(space.x)], lambda: space.x.T)
     return functional
-
-
-def _bounds(
-    space: Lagrange, problem: Problem, where: Flags | None, dirichlet: Flags, values: Reals
-) -> Bounds:
-    """The nodal bounds. One that crosses the other or the data by rounding alone gives way."""
-    lower = upper = None
-    if problem.lower is not None:
-        lower = space.nodal(Field("the lower bound", problem.lower, -np.inf), where, -np.inf)
-    if problem.upper is not None:
-        upper = space.nodal(Field("the upper bound", problem.upper, np.inf), where, np.inf)
-    if lower is not None and upper is not None:
-        _require_order(space, lower, upper, "the lower bound, {}, lies above the upper bound, {},")
-        upper = np.maximum(upper, lower)
-    if lower is not None:
-        data = np.where(dirichlet, values, np.inf)
-        _require_order(
-            space, lower, data, "the boundary value, {1}, lies under the lower bound, {0},"
-        )
-        lower = np.minimum(lower, data)
-    if upper is not None:
-        data = np.where(dirichlet, values, -np.inf)
-        _require_order(
-            space, data, upper, "the boundary value, {}, lies above the upper bound, {},"
-        )
-        upper = np.maximum(upper, data)
-    return Bounds(lower, upper)
-
-
-def _require_order(space: Lagrange, low: Reals, high: Reals, complaint: str) -> None:
-    owned = space.layout.owned
-    excess = (low - high)[:owned]
-    worst = space.largest(excess)
-    if worst <= 0:
-        return
-    sizes = np.abs(np.concatenate([low, high]))
-    if worst <= 1e-13 * space.largest(sizes[sizes < 1e15]):  # beyond that, a stand-in for infinity
-        return
-    count = space.comm.allreduce(int((excess > 0).sum()), MPI.SUM)
-    with together(space.comm):
-        for k in np.flatnonzero(excess == worst)[:1]:
-            others = f", and at {count - 1} other node(s)" if count > 1 else ""
-            found = complaint.format(f"{low[k]:.10g}", f"{high[k]:.10g}")
-            raise InputError(f"{found} at {point_text(space.x[k])}{others}")

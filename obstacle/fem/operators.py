@@ -1,112 +1,147 @@
-"""The matrices of the equation, split the way FBHF takes them."""
+"""The equation as an operator from vectors to functionals: its value, derivative and energy."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from obstacle.backend import MPI, ufl
-from obstacle.compiled import Reals
-from obstacle.errors import InputError
-from obstacle.fem.sampling import Field, is_ufl
-from obstacle.fem.space import Lagrange
-from obstacle.multigrid.matrix import Matrix
-from obstacle.problem.model import Data, Problem
-
-_JUMP = 100.0
+from obstacle.compiled import Indices, Reals, kernel, row_product
+from obstacle.fem.area import Area
+from obstacle.fem.floating import FloatingParts
+from obstacle.multigrid.matrix import SparseMatrix
+from obstacle.multigrid.transfer import Transfer
 
 
-@dataclass(frozen=True)
-class Operators:
-    """The equation's matrix is stiffness + remainder + skew. All matrices share one pattern."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Operator:
+    """u -> gradient(u) + skew u, where `gradient` is that of an energy with the load in it."""
 
-    stiffness: Matrix  # diffusion and the positive part of the reaction
-    absorption: Reals  # its exact row sums, which come from the reaction alone
-    remainder: Matrix | None  # symmetric, of any sign: negative reaction and part of convection
-    skew: Matrix | None  # the rest of convection
-    mass: Matrix | None  # only for the paper's inner product
-    diffusion: Any  # as a UFL coefficient
-    least_diffusion: float
-    softness: Reals  # at each node, the least diffusion over the local one
+    load: Reals
+    skew: SparseMatrix | None = None
+    absorption: Reals | None = None  # what a height of one adds to the value; None for nothing
+    floating: FloatingParts | None = None
 
+    def __call__(self, u: Reals) -> Reals:
+        """At a solution, the forces of the supports and the constraints."""
+        forces = self.gradient(u)
+        if self.skew is not None:
+            forces += self.skew @ u
+        return forces
 
-def assemble_operators(space: Lagrange, problem: Problem) -> Operators:
-    u, v, dx = space.trial, space.test, space.dx
-    diffusion = space.sample(Field("diffusion", problem.diffusion, positive=True))
-    if isinstance(diffusion, np.ndarray):
-        # A jump inside a cell is not resolved anyway, and single stiff quadrature points would
-        # act as constraints that no smoother can relax.
-        cut = diffusion.max(axis=1) > _JUMP * diffusion.min(axis=1)
-        diffusion[cut] = np.average(diffusion[cut], axis=1, weights=space.shares, keepdims=True)
-    reaction = space.sample(Field("reaction", problem.reaction))
-    a = space.coefficient(diffusion)
-    forms = {"stiffness": a * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx}
-    absorption, remainder = np.zeros(space.layout.size), []
-    if space.largest(reaction) > 0:
-        positive = space.coefficient(np.maximum(reaction, 0.0))
-        forms["stiffness"] += positive * u * v * dx
-        absorption = space.functional(positive * v * dx)
-    if space.largest(-reaction) > 0:
-        remainder.append(space.coefficient(np.minimum(reaction, 0.0)) * u * v * dx)
-    if (b := _velocity(space, problem.convection)) is not None:
-        forward, backward = ufl.dot(b, ufl.grad(u)) * v, ufl.dot(b, ufl.grad(v)) * u
-        forms["skew"] = 0.5 * (forward - backward) * dx
-        remainder.append(0.5 * (forward + backward) * dx)
-    if remainder:
-        forms["remainder"] = sum(remainder[1:], remainder[0])
-    if problem.method == "paper":
-        forms["mass"] = u * v * dx
-    matrices = space.matrices(forms)
-    least = -space.largest(-diffusion)
-    return Operators(
-        stiffness=matrices["stiffness"],
-        absorption=absorption,
-        remainder=matrices.get("remainder"),
-        skew=matrices.get("skew"),
-        mass=matrices.get("mass"),
-        diffusion=a,
-        least_diffusion=least,
-        softness=_softness(space, diffusion, least),
-    )
+    def gradient(self, u: Reals) -> Reals:
+        forces = self._gradient(u)
+        if self.floating is not None and self.skew is None:
+            # Only a faint reaction may resist a constant, and rounding would then decide its size.
+            absorbed = 0.0 if self.absorption is None else self.floating.sums(self.absorption * u)
+            self.floating.set_sums(forces, absorbed - self._net_loads)
+        return forces
+
+    def energy(self, u: Reals) -> float:
+        """With convection, which has no energy, that of the equation's symmetric part."""
+        raise NotImplementedError
+
+    def measured_from(self, datum: float) -> Self:
+        """The operator of u - datum."""
+        if self.absorption is None or not datum:
+            return self
+        return replace(self, load=self.load - datum * self.absorption)
+
+    def _gradient(self, u: Reals) -> Reals:
+        raise NotImplementedError
+
+    @cached_property
+    def _net_loads(self) -> Reals:
+        assert self.floating is not None
+        return self.floating.net_loads(self.load, self.absorption)
 
 
-def _softness(space: Lagrange, diffusion: float | Reals, least: float) -> Reals:
-    if not isinstance(diffusion, np.ndarray):
-        return np.ones(space.layout.size)
-    local = np.full(space.layout.size, least)
-    in_cells = diffusion.max(axis=1)
-    for nodes in space.V.dofmap.list[: len(in_cells)].T:
-        np.maximum.at(local, nodes, in_cells)
-    space.layout.agree(local, MPI.MAX)
-    return least / local
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearOperator(Operator):
+    """(matrix + skew) u - load. The matrix has its row sums.
+
+    It is symmetric, except on a coarse level of convection, where nothing needs the split.
+    """
+
+    matrix: SparseMatrix
+
+    @cached_property
+    def derivative(self) -> SparseMatrix:
+        return add_skew(self.matrix, self)
+
+    def energy(self, u: Reals) -> float:
+        return float(self.matrix.layout.total(u @ (self._gradient(u) - self.load))) / 2
+
+    def _gradient(self, u: Reals) -> Reals:
+        self.matrix.layout.update_neighbours(u)
+        gradient = np.empty_like(u)
+        _residual(*self.matrix.csr, self.matrix.row_sums(), self.load, u, gradient)
+        return gradient
 
 
-def _velocity(space: Lagrange, convection: Data) -> Any:
-    """The convection as a UFL vector, or None where it is zero."""
-    if convection is None:
-        return None
-    gdim = space.mesh.geometry.dim
-    if is_ufl(convection):
-        convection = [convection[k] for k in range(convection.ufl_shape[0])]
-    elif callable(convection):
-        convection = [_component(convection, k, gdim) for k in range(gdim)]
-    if len(convection) != gdim:
-        raise InputError(f"convection has {len(convection)} component(s), but the mesh has {gdim}")
-    samples = [space.sample(Field(f"convection[{k}]", b)) for k, b in enumerate(convection)]
-    if max(space.largest(np.abs(sample)) for sample in samples) == 0:
-        return None
-    return ufl.as_vector([space.coefficient(sample) for sample in samples])
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MinimalSurface(Operator):
+    """The area's gradient + (lower_order + skew) u - load."""
+
+    make_area: Callable[[], Area]  # called at first use
+    lower_order: SparseMatrix | None = None  # symmetric
+
+    @property
+    def area(self) -> Area:
+        return self.make_area()
+
+    def derivative(self, u: Reals, fluxes: Reals) -> SparseMatrix:
+        """See `Area.hessian`."""
+        hessian = self.area.hessian(u, fluxes)
+        return add_skew(hessian if self.lower_order is None else hessian + self.lower_order, self)
+
+    def energy(self, u: Reals) -> float:
+        linear = -self.load if self.lower_order is None else self.lower_order @ u / 2 - self.load
+        return self.area.value(u) + float(self.area.pattern.layout.total(u @ linear))
+
+    def coarsened(self, transfer: Transfer) -> MinimalSurface:
+        area = self.area.coarsened(transfer)
+        return MinimalSurface(
+            make_area=lambda: area,
+            load=transfer.restrict(self.load),
+            lower_order=self.lower_order and transfer.project(self.lower_order),
+            skew=self.skew and transfer.project(self.skew),
+            absorption=None if self.absorption is None else transfer.restrict(self.absorption),
+        )
+
+    def sinks_along(self, direction: Reals) -> bool:
+        """Whether the energy falls for ever along `direction`, from any start."""
+        total = self.area.pattern.layout.total
+        resisted = self.absorption is not None and total(np.abs(self.absorption) @ direction**2) > 0
+        if resisted or self.skew is not None:
+            return False
+        growth = self.area.total_variation(direction)
+        return 0 < growth <= (1 + 1e-12) * float(total(self.load @ direction))
+
+    def _gradient(self, u: Reals) -> Reals:
+        gradient = self.area.gradient(u)
+        gradient -= self.load
+        if self.lower_order is not None:
+            gradient += self.lower_order @ u
+        return gradient
 
 
-def _component(function: Any, axis: int, gdim: int) -> Any:
-    def component(x: Reals) -> Any:
-        rows = function(x)
-        if gdim == 1 and np.shape(rows[0]) == () and len(rows) == x.shape[1]:
-            return rows
-        if not gdim <= len(rows) <= 3:
-            raise InputError(f"the function must return {gdim} components, not {len(rows)}")
-        return rows[axis]
+def add_skew(symmetric: SparseMatrix, operator: Operator) -> SparseMatrix:
+    """With row sums that are free of the rounding in the two parts' own."""
+    if operator.skew is None:
+        return symmetric
+    sums = np.zeros_like(operator.load) if operator.absorption is None else operator.absorption
+    return replace(symmetric + operator.skew, sums=sums)
 
-    return component
+
+@kernel
+def _residual(
+    starts: Indices, columns: Indices, values: Reals, sums: Reals, load: Reals, u: Reals, out: Reals
+) -> None:
+    owned = starts.size - 1
+    for i in range(owned):
+        out[i] = row_product(starts, columns, values, i, u, u[i]) + sums[i] * u[i] - load[i]
+    out[owned:] = 0.0

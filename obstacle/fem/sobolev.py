@@ -10,7 +10,8 @@ from fbhf_core import LinearMap, Space
 from obstacle.compiled import Reals
 from obstacle.mesh.layout import Layout, Numbers
 from obstacle.multigrid.cycle import Multigrid
-from obstacle.multigrid.matrix import Matrix
+from obstacle.multigrid.krylov import LinearSolver
+from obstacle.multigrid.matrix import SparseMatrix
 
 _MOST_ITERATIONS = 200
 
@@ -18,40 +19,25 @@ _MOST_ITERATIONS = 200
 class NeumannSolve:
     """Q, the inverse of the Gram matrix: one V-cycle, or conjugate gradients to `accuracy`."""
 
-    def __init__(self, multigrid: Callable[[], Multigrid], level: int, accuracy: float = 0.0):
+    def __init__(self, multigrid: Callable[[], Multigrid], accuracy: float = 0.0) -> None:
         """`multigrid` is called at first use: most problems never need a hierarchy for Q."""
-        self._multigrid, self._level, self._accuracy = multigrid, level, accuracy
+        self._multigrid, self._accuracy = multigrid, accuracy
 
     def __call__(self, f: Reals) -> Reals:
+        multigrid = self._multigrid()
         if not self._accuracy:
-            return self._cycle(f)
-        matrix = self._multigrid().levels[self._level].matrix
-        total = matrix.layout.total
-        x, residual, direction = np.zeros_like(f), f.copy(), self._cycle(f)
-        size = first = total(residual @ direction)
-        for _ in range(_MOST_ITERATIONS):
-            if not abs(size) > self._accuracy**2 * abs(first):
-                break
-            image = matrix @ direction
-            slope, curvature = total(np.array([direction @ residual, direction @ image]))
-            x += slope / curvature * direction
-            residual -= slope / curvature * image
-            smoothed = self._cycle(residual)
-            # The flexible form, because the cycle is not quite symmetric.
-            size, overlap = total(np.array([smoothed @ residual, smoothed @ image]))
-            direction = smoothed - overlap / curvature * direction
-        return x
-
-    def _cycle(self, f: Reals) -> Reals:
-        x = np.empty_like(f)
-        self._multigrid().cycle(self._level, f, x)
-        return x
+            return multigrid.cycle(f)
+        top = multigrid.top
+        movable = np.pad(top.inverse != 0, (0, f.size - top.inverse.size))
+        return LinearSolver(top.matrix, multigrid, movable).solve(
+            f, self._accuracy, _MOST_ITERATIONS
+        )
 
 
 class H1(Space):
     """Finite element functions under the inner product u' S v."""
 
-    def __init__(self, S: Matrix, Q: NeumannSolve) -> None:
+    def __init__(self, S: SparseMatrix, Q: NeumannSolve) -> None:
         self.S, self.Q = S, Q
 
     def gram(self, x: Reals) -> Reals:
@@ -64,8 +50,8 @@ class H1(Space):
         return np.asarray(self.S.layout.total(values))
 
 
-class BoundarySpace(Space):
-    """Values on the owned Dirichlet nodes, under a lumped inner product."""
+class LumpedSpace(Space):
+    """Values at nodes, such as the owned Dirichlet nodes, under a diagonal inner product."""
 
     def __init__(self, layout: Layout, weights: Reals) -> None:
         self._layout, self.weights = layout, weights
@@ -83,12 +69,12 @@ class BoundarySpace(Space):
 class Trace(LinearMap):
     """T, which reads the values on the boundary nodes. Its adjoint is Q applied to them.
 
-    If S is `heavy` on the boundary, nearly all the norm of a lift lies in its boundary values,
-    and S's diagonal gives those: the lift then never leaves the boundary.
+    Where the Gram matrix has the heavy `diagonal` on these nodes, nearly all the norm of a lift
+    lies in its boundary values. The lift is then a division, and never leaves the boundary.
     """
 
-    def __init__(self, nodes: Numbers, norm: float | None = None, heavy: Matrix | None = None):
-        self.nodes, self.norm, self._heavy = nodes, norm, heavy
+    def __init__(self, nodes: Numbers, norm: float | None = None, diagonal: Reals | None = None):
+        self.nodes, self.norm, self._diagonal = nodes, norm, diagonal
         self.lifts = 0
 
     def apply(self, x: Reals) -> Reals:
@@ -99,26 +85,7 @@ class Trace(LinearMap):
 
     def add_adjoint(self, g: Reals, out: Reals, H: Space, G: Space) -> None:
         self.lifts += 1
-        if self._heavy is None:
+        if self._diagonal is None:
             super().add_adjoint(g, out, H, G)
         else:
-            out[self.nodes] += G.gram(g) / self._heavy.diagonal[self.nodes]
-
-
-class Volume(LinearMap):
-    """The integral of u, into the real numbers under the weight that gives it the norm `norm`."""
-
-    def __init__(self, H: H1, weights: Reals, representer: Reals, norm: float) -> None:
-        """`representer` is Q applied to `weights`."""
-        self._H, self.weights, self._representer, self.norm = H, weights, representer, norm
-        self.square = float(H.total(weights @ representer))
-        self.space = Space(np.array([norm**2 / self.square]))
-
-    def apply(self, x: Reals) -> Reals:
-        return self._H.total(np.array([self.weights @ x]))
-
-    def add_transpose(self, f: Reals, out: Reals) -> None:
-        out += f[0] * self.weights
-
-    def add_adjoint(self, g: Reals, out: Reals, H: Space, G: Space) -> None:
-        out += G.gram(g)[0] * self._representer
+            out[self.nodes] += G.gram(g) / self._diagonal

@@ -4,46 +4,32 @@ from __future__ import annotations
 
 import numpy as np
 
-from obstacle.backend import MPI
-from obstacle.compiled import Flags, Indices, Reals, kernel
+from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.conditions import Conditions
-from obstacle.fem.operators import Operators
+from obstacle.fem.floating import FloatingParts
+from obstacle.fem.operators import Operator
 from obstacle.fem.space import Lagrange
-from obstacle.mesh.layout import Numbers
 from obstacle.multigrid.bounds import Bounds
-from obstacle.multigrid.matrix import Matrix
+from obstacle.multigrid.volume import Volume
 
 
-def loose_parts(space: Lagrange, operators: Operators, dirichlet: Flags) -> Numbers | None:
-    """A number for each node's connected part, or -1 where boundary data or reaction holds it.
-
-    None if all parts are held, which makes the stiffness a norm.
-    """
-    labels = _parts(operators.stiffness, dirichlet | (operators.absorption > 0))
-    return labels if space.largest(labels.astype(float)) >= 0 else None
-
-
-def check_held(space: Lagrange, conditions: Conditions, loose: Numbers) -> None:
+def check_held(parts: FloatingParts, operator: Operator, bounds: Bounds) -> None:
     """A part that only bounds can hold needs one on the side that its load pushes towards."""
-    owned, bounds = space.layout.owned, conditions.bounds
-    labels, part = np.unique(loose[:owned], return_inverse=True)
-    finite = [0 * loose if b is None else np.isfinite(b) for b in (bounds.lower, bounds.upper)]
-    columns = [conditions.load, np.abs(conditions.load), *finite]
-    sums = np.column_stack([np.bincount(part, column[:owned], labels.size) for column in columns])
-    gathered = space.comm.allgather((labels[labels >= 0], sums[labels >= 0]))
-    labels, part = np.unique(np.concatenate([g[0] for g in gathered]), return_inverse=True)
-    totals = np.zeros((labels.size, len(columns)))
-    np.add.at(totals, part, np.concatenate([g[1] for g in gathered]))
-    for load, size, lower, upper in totals:
-        if abs(load) > 1e-10 * size and not (upper if load > 0 else lower):
-            side, way = ("an upper", "up") if load > 0 else ("a lower", "down")
-            whole = labels.size == 1 and space.largest((loose < 0).astype(float)) <= 0
-            raise InputError(
-                f"the problem has no solution: a total load of {load:.6g} pushes "
-                f"{'the membrane' if whole else 'a disconnected part of the mesh'} {way}, and "
-                f"nothing holds it. Give it a boundary value, {side} bound or a positive reaction."
-            )
+    loads = parts.net_loads(operator.load, operator.absorption)
+    floors = np.isfinite(parts.greatest(bounds.lower))
+    lids = np.isfinite(parts.greatest(None if bounds.upper is None else -bounds.upper))
+    loose = (loads != 0) & ~np.where(loads > 0, lids, floors)
+    loose &= ~parts.have_reaction(operator.absorption)
+    if operator.skew is not None:  # a flow weighs the load unevenly, so only one sign settles it
+        loose &= np.abs(loads) > 0.999 * parts.sums(np.abs(operator.load))
+    for load in loads[loose]:
+        side, way = ("an upper", "up") if load > 0 else ("a lower", "down")
+        part = "the membrane" if parts.is_whole_mesh else "a disconnected part of the mesh"
+        raise InputError(
+            f"the problem has no solution: a total load of {load:.6g} pushes {part} {way}, and "
+            f"nothing holds it. Give it a boundary value, {side} bound or a positive reaction."
+        )
 
 
 def reachable(weights: Reals, bounds: Bounds) -> Reals:
@@ -57,15 +43,9 @@ def reachable(weights: Reals, bounds: Bounds) -> Reals:
     return np.array([np.minimum(*ends).sum(), np.maximum(*ends).sum()])
 
 
-def volume_weights(space: Lagrange, conditions: Conditions) -> Reals:
-    """What each unknown adds to the volume. Degree-2 vertices of triangles add nothing."""
-    counts = ~conditions.dirichlet & (np.abs(space.integrals) > 1e-12 * space.weights)
-    return np.where(counts, space.integrals, 0.0)
-
-
 def check_volume(space: Lagrange, conditions: Conditions, volume: float) -> None:
     fixed = space.total(space.integrals * conditions.values)
-    shares = reachable(volume_weights(space, conditions), conditions.bounds)
+    shares = reachable(_volume_weights(space, conditions), conditions.bounds)
     least, most = fixed + space.layout.total(shares)
     slack = 1e-12 * abs(volume)
     if not least - slack <= volume <= most + slack:
@@ -75,32 +55,15 @@ def check_volume(space: Lagrange, conditions: Conditions, volume: float) -> None
         )
 
 
-def _parts(matrix: Matrix, held: Flags) -> Numbers:
-    layout = matrix.layout
-    roots = np.arange(layout.size, dtype=np.uint32)
-    _join(*matrix.csr[:2], roots)
-    labels = np.where(held, -1, layout.numbers())
-    while True:
-        least = labels.copy()
-        np.minimum.at(least, roots, labels)
-        labels = least[roots]
-        before = labels.copy()
-        layout.agree(labels, MPI.MIN)
-        if not layout.total(float((labels != before).any())):
-            return labels
+def volume_constraint(space: Lagrange, conditions: Conditions, volume: float) -> Volume | None:
+    """On the nodes without a boundary value; None if those add no volume."""
+    weights = _volume_weights(space, conditions)
+    if not space.total(np.abs(weights)):
+        return None
+    return Volume(weights, volume - space.total(space.integrals * conditions.values))
 
 
-@kernel
-def _join(starts: Indices, columns: Indices, roots: Indices) -> None:
-    """Union-find: point each node at the lowest node that it is connected to."""
-    for i in range(starts.size - 1):
-        for k in range(starts[i], starts[i + 1]):
-            a, b = roots[i], roots[columns[k]]
-            while a != b:
-                high, low = max(a, b), min(a, b)
-                a, b = roots[high], low
-                roots[high] = min(a, low)
-                if a == high:
-                    break
-    for i in range(roots.size):
-        roots[i] = roots[roots[i]]
+def _volume_weights(space: Lagrange, conditions: Conditions) -> Reals:
+    """What each unknown adds to the volume. Degree-2 vertices of triangles add nothing."""
+    counts = ~conditions.dirichlet & (np.abs(space.integrals) > 1e-12 * space.weights)
+    return np.where(counts, space.integrals, 0.0)

@@ -24,7 +24,7 @@ from obstacle.mesh.geometry import (
 )
 from obstacle.mesh.layout import Forest, Layout
 from obstacle.mesh.prolongation import embedding
-from obstacle.multigrid.matrix import Matrix, from_dolfinx
+from obstacle.multigrid.matrix import SparseMatrix, from_dolfinx
 
 # A mesh counts as stretched if this share of its cells is so many times longer than wide.
 _SHARE, _STRETCH = 0.02, 6.0
@@ -56,7 +56,7 @@ class Lagrange:
         cell = self.mesh.topology.cell_name()
         curved = self.mesh.geometry.cmaps[0].degree > 1
         self.points, weights = rule(cell, 2 * degree + 2 * curved)
-        self.shares = weights / weights.sum()
+        self.point_weights = weights
         self._quadrature = basix.ufl.quadrature_element(cell, points=self.points, weights=weights)
         custom = {"quadrature_points": self.points, "quadrature_weights": weights}
         self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **custom})
@@ -67,6 +67,7 @@ class Lagrange:
         if self.comm.size > 1 and self.mesh not in _ANCHORS:
             _ANCHORS[self.mesh] = Forest(self.comm, 0, *np.empty((2, 0), np.int64))
         self.layout = Layout.of(self.comm, self._sparsity.index_map(1))
+        self.length = domain.length
         sample = stretches(self.mesh)
         self.stretched = self.total(sample > _STRETCH) > _SHARE * self.layout.total(sample.size)
 
@@ -128,12 +129,13 @@ class Lagrange:
         function.x.array[:] = values[: len(self.x)]
         return function
 
-    def functional(self, form: Any) -> Reals:
-        return self.assemble(compile_form(self.comm, form))
+    def integral(self, integrand: Any) -> float:
+        share = dolfinx.fem.assemble_scalar(compile_form(self.comm, integrand * self.dx))
+        return float(self.layout.total(share))
 
-    def assemble(self, compiled: Any) -> Reals:
+    def functional(self, form: Any) -> Reals:
         values = np.zeros(self.layout.size)
-        dolfinx.fem.assemble_vector(values[: len(self.x)], compiled)
+        dolfinx.fem.assemble_vector(values[: len(self.x)], compile_form(self.comm, form))
         self.layout.accumulate(values)
         return values
 
@@ -143,7 +145,7 @@ class Lagrange:
         self.layout.accumulate(values)
         return values
 
-    def matrices(self, forms: dict[str, Any]) -> dict[str, Matrix]:
+    def matrices(self, forms: dict[str, Any], prune: bool = True) -> dict[str, SparseMatrix]:
         """Matrices on one pattern. The first form must be the stiffness."""
         assembled = []
         for form in forms.values():
@@ -151,7 +153,7 @@ class Lagrange:
             dolfinx.fem.assemble_matrix(matrix, compile_form(self.comm, form))
             matrix.scatter_reverse()
             assembled.append(matrix)
-        return dict(zip(forms, from_dolfinx(self.layout, assembled), strict=True))
+        return dict(zip(forms, from_dolfinx(self.layout, assembled, prune), strict=True))
 
     def total(self, f: Reals | Flags) -> float:
         return float(self.layout.total(f.sum()))

@@ -40,7 +40,7 @@ class Forest:
         self._forest.bcastBegin(*arguments)
         self._forest.bcastEnd(*arguments)
 
-    def push(self, leaves: NDArray[Any], roots: NDArray[Any], op: MPI.Op) -> None:
+    def push(self, leaves: NDArray[Any], roots: NDArray[Any], op: MPI.Op = MPI.SUM) -> None:
         arguments = _UNITS[roots.dtype.char], leaves, roots, op
         self._forest.reduceBegin(*arguments)
         self._forest.reduceEnd(*arguments)
@@ -139,6 +139,9 @@ class Layout:
         sums = np.array(values, dtype=np.float64)
         self.comm.Allreduce(MPI.IN_PLACE, sums, op)
         return sums[()]
+
+    def greatest(self, value: float) -> float:
+        return float(self.total(value, MPI.MAX))
 
     def least(self, value: float) -> float:
         return float(self.total(value, MPI.MIN))

@@ -9,12 +9,9 @@ import numpy as np
 
 from obstacle.compiled import (
     Flags,
-    IndexTable,
     Indices,
     Reals,
-    RealTable,
     allocating_kernel,
-    interpolate,
     kernel,
     row_product,
 )
@@ -27,6 +24,7 @@ def relax(
     columns: Indices,
     values: Reals,
     inverse: Reals,
+    damping: Reals,
     rhs: Reals,
     x: Reals,
     lower: Reals,
@@ -43,6 +41,8 @@ def relax(
         for count in range(*block(size, sweeps, turn)):
             i = np.uint64(rows[count] if rows.size else count)
             total = rhs[i] - row_product(starts, columns, values, i, c)
+            if damping.size:
+                total += damping[i] * c[i]
             total = c[i] + omega * (total * inverse[i] - c[i])
             if lower.size and total <= lower[i] - x[i]:
                 c[i], free[i] = lower[i] - x[i], False
@@ -53,29 +53,25 @@ def relax(
 
 
 @kernel
-def clip(
-    parents: IndexTable,
-    weights: RealTable,
-    free: Flags,
-    coarse: Reals,
-    x: Reals,
-    lower: Reals,
-    upper: Reals,
-    c: Reals,
-    direction: Reals,
-) -> int:
-    clips = 0
+def count_crossings(x: Reals, lower: Reals, upper: Reals, c: Reals, direction: Reals) -> int:
+    """The nodes that `direction` takes beyond a bound."""
+    crossings = 0
+    for i in range(lower.size):
+        crossings += direction[i] < min(lower[i] - x[i] - c[i], 0.0)
+    for i in range(upper.size):
+        crossings += direction[i] > max(upper[i] - x[i] - c[i], 0.0)
+    return crossings
+
+
+@kernel
+def clip(x: Reals, lower: Reals, upper: Reals, c: Reals, direction: Reals, clipped: Reals) -> None:
     for i in range(c.size):
-        total = 0.0
-        if free[i]:
-            wanted = total = interpolate(parents, weights, i, coarse)
-            if lower.size:
-                total = max(total, lower[i] - x[i] - c[i])
-            if upper.size:
-                total = min(total, upper[i] - x[i] - c[i])
-            clips += total != wanted
-        direction[i] = total
-    return clips
+        total = direction[i]
+        if lower.size:
+            total = max(total, min(lower[i] - x[i] - c[i], 0.0))
+        if upper.size:
+            total = min(total, max(upper[i] - x[i] - c[i], 0.0))
+        clipped[i] = total
 
 
 @kernel
@@ -83,17 +79,18 @@ def line(
     starts: Indices,
     columns: Indices,
     values: Reals,
-    diagonal: Reals,
+    sums: Reals,
     rhs: Reals,
     c: Reals,
     direction: Reals,
 ) -> tuple[float, float]:
-    """The energy's downward slope and its curvature along `direction`."""
+    """A symmetric matrix's energy along `direction`: its downward slope and its curvature."""
     slope = curvature = 0.0
     for i in range(starts.size - 1):
-        total = diagonal[i] * direction[i] + row_product(starts, columns, values, i, direction)
-        slope += rhs[i] * direction[i] - c[i] * total
-        curvature += direction[i] * total
+        here = direction[i]
+        total = sums[i] * here + row_product(starts, columns, values, i, direction, here)
+        slope += rhs[i] * here - c[i] * total
+        curvature += here * total
     return slope, curvature
 
 
@@ -116,10 +113,20 @@ def add_exactly(x: Reals, lower: Reals, upper: Reals, c: Reals) -> None:
 
 
 @allocating_kernel
-def free_boundary_band(starts: Indices, columns: Indices, touched: Flags, layers: int) -> Indices:
-    """The owned nodes within `layers` edges of where the contact set ends, in their order."""
+def band(
+    starts: Indices, columns: Indices, touched: Flags, c: Reals, far: float, layers: int
+) -> Indices:
+    """The owned nodes, in their order, within `layers` edges of where the contact set ends, or of
+    a correction over `far` if fewer than one node in 1000 has one."""
     owned = starts.size - 1
     inside, found, end = np.zeros(owned, np.bool_), np.empty(owned, np.uint32), 0
+    for i in range(owned):
+        if abs(c[i]) > far:
+            found[end] = i
+            end += 1
+    end = end if 1000 * end < owned else 0
+    for k in range(end):
+        inside[found[k]] = True
     for i in range(owned):
         if touched[i]:
             for k in range(starts[i], starts[i + 1]):

@@ -22,13 +22,13 @@ from obstacle.compiled import (
 )
 from obstacle.mesh.layout import ranges_of
 from obstacle.mesh.prolongation import Prolongation
-from obstacle.multigrid.matrix import Matrix
+from obstacle.multigrid.matrix import SparseMatrix
 
 _STRONG = 0.3  # of the row's largest coupling; a stretched quadrilateral's diagonal has 0.25
 _WIDTH = 4  # coarse nodes that a fine one interpolates from
 
 
-def coarsen(matrix: Matrix, dirichlet: Flags) -> Prolongation:
+def coarsen(matrix: SparseMatrix, dirichlet: Flags) -> Prolongation:
     layout, (starts, columns, values) = matrix.layout, matrix.csr
     strong, kept = np.zeros(columns.size, np.bool_), np.zeros(layout.owned, np.bool_)
     _find_strong(starts, columns, values, dirichlet, _STRONG, strong, kept)

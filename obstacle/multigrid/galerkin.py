@@ -16,8 +16,8 @@ from obstacle.compiled import (
     Reals,
     RealTable,
     allocating_kernel,
-    hand_down,
     kernel,
+    restrict_row,
 )
 
 
@@ -114,10 +114,10 @@ def refresh(
             i, share = children[q], shares[q]
             if not free[i]:
                 continue
-            hand_down(parents, weights, i, share * diagonal[i], sums)
+            restrict_row(parents, weights, i, share * diagonal[i], sums)
             for k in range(starts[i], starts[i + 1]):
                 if free[columns[k]]:
-                    hand_down(parents, weights, columns[k], share * values[k], sums)
+                    restrict_row(parents, weights, columns[k], share * values[k], sums)
         for k in range(coarse_starts[c], coarse_starts[c + 1]):
             coarse_values[k], sums[coarse_columns[k]] = sums[coarse_columns[k]], 0.0
         coarse_diagonal[c], sums[c] = sums[c], 0.0

@@ -16,14 +16,20 @@ _NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
-class Matrix:
-    """Off-diagonal entries in CSR form; the pattern is symmetric."""
+class SparseMatrix:
+    """Off-diagonal entries in CSR form; the pattern is symmetric.
+
+    With `sums`, the exact row sums, products are taken in differences. Their rounding then follows
+    the slope of a vector. Otherwise it follows the vector itself, and swamps the residual in a very
+    stiff region, or where little but a constant's own weight holds it.
+    """
 
     layout: Layout
     starts: Indices
     columns: Indices
     values: Reals
     diagonal: Reals  # a functional: one entry for each local node, zero on ghosts
+    sums: Reals | None = None
 
     @property
     def csr(self) -> tuple[Indices, Indices, Reals]:
@@ -33,16 +39,31 @@ class Matrix:
     def __matmul__(self, x: Reals) -> Reals:
         self.layout.update_neighbours(x)
         product = np.empty_like(x)
-        _multiply(*self.csr, self.diagonal, x, product)
+        if self.sums is None:
+            _multiply(*self.csr, self.diagonal, x, product)
+        else:
+            _multiply_differences(*self.csr, self.sums, x, product)
         return product
 
-    def __add__(self, other: Matrix) -> Matrix:
+    def __add__(self, other: SparseMatrix) -> SparseMatrix:
         """The sum with a matrix of the same pattern."""
         values, diagonal = self.values + other.values, self.diagonal + other.diagonal
-        return replace(self, values=values, diagonal=diagonal)
+        sums = None if self.sums is None or other.sums is None else self.sums + other.sums
+        return replace(self, values=values, diagonal=diagonal, sums=sums)
 
-    def shifted(self, diagonal: Reals) -> Matrix:
-        return replace(self, diagonal=self.diagonal + diagonal)
+    def scaled(self, factor: float) -> SparseMatrix:
+        sums = None if self.sums is None else factor * self.sums
+        return replace(
+            self, values=factor * self.values, diagonal=factor * self.diagonal, sums=sums
+        )
+
+    def shifted(self, diagonal: Reals) -> SparseMatrix:
+        sums = None if self.sums is None else self.sums + diagonal
+        return replace(self, diagonal=self.diagonal + diagonal, sums=sums)
+
+    def zeros_like(self) -> SparseMatrix:
+        values, diagonal = np.zeros_like(self.values), np.zeros_like(self.diagonal)
+        return replace(self, values=values, diagonal=diagonal, sums=None)
 
     def rows(self) -> Indices:
         """The row of each stored value."""
@@ -58,11 +79,13 @@ class Matrix:
         return np.unique(rows[lower]), np.unique(rows[~lower])
 
     def row_sums(self) -> Reals:
-        return self @ np.ones(self.layout.size)
+        return self @ np.ones(self.layout.size) if self.sums is None else self.sums
 
 
-def from_dolfinx(layout: Layout, assembled: Sequence[Any]) -> list[Matrix]:
-    """Convert DOLFINx matrices of one pattern, dropping the entries that are zero in all.
+def from_dolfinx(
+    layout: Layout, assembled: Sequence[Any], prune: bool = True
+) -> list[SparseMatrix]:
+    """Convert DOLFINx matrices of one pattern; `prune` drops the entries that are zero in all.
 
     The first must have a positive diagonal, which sets the scale.
     """
@@ -71,7 +94,7 @@ def from_dolfinx(layout: Layout, assembled: Sequence[Any]) -> list[Matrix]:
     diagonals = [np.zeros(layout.size) for _ in assembled]
     for matrix, diagonal in zip(assembled, diagonals, strict=True):
         _read_diagonal(starts, columns, matrix.data, diagonal)
-    scale = _NEGLIGIBLE * diagonals[0]
+    scale = (_NEGLIGIBLE if prune else -1.0) * diagonals[0]
     layout.update(scale)
     keep = np.zeros(starts[-1], dtype=np.bool_)
     counts = np.zeros(layout.owned + 1, dtype=np.uint32)
@@ -79,7 +102,7 @@ def from_dolfinx(layout: Layout, assembled: Sequence[Any]) -> list[Matrix]:
         _mark_entries(starts, columns, matrix.data, scale, keep, counts)
     starts, columns = np.cumsum(counts, dtype=np.uint32), columns[: keep.size][keep]
     return [
-        Matrix(layout, starts, columns, matrix.data[: keep.size][keep], diagonal)
+        SparseMatrix(layout, starts, columns, matrix.data[: keep.size][keep], diagonal)
         for matrix, diagonal in zip(assembled, diagonals, strict=True)
     ]
 
@@ -111,4 +134,14 @@ def _multiply(
     owned = starts.size - 1
     for i in range(owned):
         product[i] = diagonal[i] * x[i] + row_product(starts, columns, values, i, x)
+    product[owned:] = 0.0
+
+
+@kernel
+def _multiply_differences(
+    starts: Indices, columns: Indices, values: Reals, sums: Reals, x: Reals, product: Reals
+) -> None:
+    owned = starts.size - 1
+    for i in range(owned):
+        product[i] = sums[i] * x[i] + row_product(starts, columns, values, i, x, x[i])
     product[owned:] = 0.0

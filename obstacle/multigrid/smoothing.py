@@ -1,6 +1,7 @@
 """Kernels of the cycles: Gauss-Seidel sweeps and the transfers between levels.
 
-`inverse` holds the inverted diagonal, and zero for a row that the sweeps leave alone.
+`inverse` holds the inverted diagonal, and zero for a row that the sweeps leave alone. Where
+`damping` is not empty, it is part of that diagonal but not of the matrix.
 """
 
 from __future__ import annotations
@@ -14,10 +15,10 @@ from obstacle.compiled import (
     Reals,
     RealTable,
     allocating_kernel,
-    hand_down,
     interpolate,
     kernel,
     piece,
+    restrict_row,
     row_product,
 )
 
@@ -49,6 +50,7 @@ def relax(
     columns: Indices,
     values: Reals,
     inverse: Reals,
+    damping: Reals,
     rhs: Reals,
     x: Reals,
     rows: Indices,
@@ -62,6 +64,8 @@ def relax(
             i = np.uint64(rows[count] if rows.size else count)
             if inverse[i] != 0.0:
                 total = rhs[i] - row_product(starts, columns, values, i, x)
+                if damping.size:
+                    total += damping[i] * x[i]
                 x[i] += omega * (total * inverse[i] - x[i])
 
 
@@ -82,7 +86,7 @@ def restrict_residual(
     for i in range(starts.size - 1):
         if free[i] and diagonal[i] != 0.0:
             total = rhs[i] - diagonal[i] * x[i] - row_product(starts, columns, values, i, x)
-            hand_down(parents, weights, i, total, coarse)
+            restrict_row(parents, weights, i, total, coarse)
 
 
 @kernel
@@ -90,7 +94,7 @@ def restrict(parents: IndexTable, weights: RealTable, f: Reals, coarse: Reals) -
     coarse[:] = 0.0
     for i in range(f.size):
         if f[i] != 0.0:
-            hand_down(parents, weights, i, f[i], coarse)
+            restrict_row(parents, weights, i, f[i], coarse)
 
 
 @kernel
@@ -98,6 +102,27 @@ def prolong(parents: IndexTable, weights: RealTable, free: Flags, coarse: Reals,
     for i in range(x.size):
         if free[i]:
             x[i] += interpolate(parents, weights, i, coarse)
+
+
+@kernel
+def prolong_into(
+    parents: IndexTable, weights: RealTable, free: Flags, coarse: Reals, x: Reals
+) -> None:
+    for i in range(x.size):
+        x[i] = interpolate(parents, weights, i, coarse) if free[i] else 0.0
+
+
+@kernel
+def truncated_row_sums(
+    starts: Indices, columns: Indices, values: Reals, sums: Reals, free: Flags, result: Reals
+) -> None:
+    """The row sums of the block of the `free` nodes, without cancellation."""
+    for i in range(starts.size - 1):
+        if free[i]:
+            result[i] = sums[i]
+            for k in range(starts[i], starts[i + 1]):
+                if not free[columns[k]]:
+                    result[i] -= values[k]
 
 
 @kernel
@@ -122,38 +147,3 @@ def weighted_square(weights: Reals, f: Reals) -> float:
     for i in range(weights.size):
         total += weights[i] * f[i] * f[i]
     return total
-
-
-@kernel
-def factorise(
-    starts: Indices, columns: Indices, values: Reals, diagonal: Reals, factor: RealTable
-) -> None:
-    """Cholesky for the coarsest level. Truncation makes it singular: dependent rows get zero."""
-    size = starts.size - 1
-    factor[:] = 0.0
-    for i in range(size):
-        for k in range(starts[i], starts[i + 1]):
-            if columns[k] < i:
-                factor[i, columns[k]] = values[k]
-        pivot = diagonal[i]
-        for j in range(i):
-            total = factor[i, j]
-            for m in range(j):
-                total -= factor[i, m] * factor[j, m]
-            factor[i, j] = total * factor[j, j]  # the diagonal is stored inverted
-            pivot -= factor[i, j] ** 2
-        factor[i, i] = pivot**-0.5 if pivot > 1e-11 * abs(diagonal[i]) else 0.0
-
-
-@kernel
-def substitute(factor: RealTable, rhs: Reals, x: Reals) -> None:
-    size = factor.shape[0]
-    for i in range(size):
-        total = rhs[i]
-        for j in range(i):
-            total -= factor[i, j] * x[j]
-        x[i] = total * factor[i, i]
-    for i in range(size - 1, -1, -1):
-        x[i] *= factor[i, i]
-        for j in range(i):
-            x[j] -= factor[i, j] * x[i]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from obstacle.compiled import Flags, Indices, Reals
 from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid import galerkin, smoothing
-from obstacle.multigrid.matrix import Matrix
+from obstacle.multigrid.matrix import SparseMatrix
 
 
 class Transfer:
@@ -22,7 +21,7 @@ class Transfer:
     ones: that is all it takes to move a level onto fewer ranks.
     """
 
-    def __init__(self, matrix: Matrix, prolongation: Prolongation, ranges: Numbers) -> None:
+    def __init__(self, matrix: SparseMatrix, prolongation: Prolongation, ranges: Numbers) -> None:
         self.fine = fine = matrix.layout
         comm = fine.comm
         numbers, self.weights, self._kept = _local_rows(fine, prolongation)
@@ -35,7 +34,7 @@ class Transfer:
         self._inbox: tuple[Forest, Numbers] | None = None
         if comm.size > 1:
             ghosts, pattern = self._make_room_for_neighbours(ranges, ghosts, pattern)
-        self.coarse = Matrix(Layout(comm, ranges, ghosts, fine.traffic), *pattern)
+        self.coarse = SparseMatrix(Layout(comm, ranges, ghosts, fine.traffic), *pattern)
         self._sums = np.zeros(self.coarse.layout.size)
         self._collect(self.coarse)
         self._shared = self._rows_with_other_ranks(matrix)
@@ -65,15 +64,25 @@ class Transfer:
         self.coarse.layout.update(coarse)
         return coarse
 
-    def project(self, matrix: Matrix, free: Flags) -> Matrix:
+    def project(self, matrix: SparseMatrix) -> SparseMatrix:
         """The coarse matrix of another matrix with the fine pattern."""
-        like = self.coarse
-        coarse = replace(like, values=np.zeros_like(like.values), diagonal=self._sums.copy())
-        self._refresh(matrix, free, np.ones(like.layout.size, np.bool_), coarse)
-        return coarse
+        coarse = self.coarse.zeros_like()
+        self.compute(matrix, np.ones(self.fine.size, np.bool_), coarse)
+        return replace(coarse, sums=self.restrict(matrix.row_sums()))
+
+    def compute(self, matrix: SparseMatrix, free: Flags, coarse: SparseMatrix) -> Flags:
+        """Write to `coarse` the Galerkin product on the `free` nodes; all its rows have moved."""
+        stale = np.ones(coarse.layout.size, np.bool_)
+        self._refresh(matrix, free, stale, coarse)
+        return stale
 
     def update(
-        self, matrix: Matrix, was_free: Flags, free: Flags, changed: Flags, coarse: Matrix
+        self,
+        matrix: SparseMatrix,
+        was_free: Flags,
+        free: Flags,
+        changed: Flags,
+        coarse: SparseMatrix,
     ) -> Flags:
         """Follow a change of `free` and of the `changed` fine rows; return the rows that moved."""
         stale = self._shared.copy()
@@ -86,14 +95,16 @@ class Transfer:
         self._refresh(matrix, free, stale, coarse)
         return stale
 
-    def _refresh(self, matrix: Matrix, free: Flags, stale: Flags, coarse: Matrix) -> None:
+    def _refresh(
+        self, matrix: SparseMatrix, free: Flags, stale: Flags, coarse: SparseMatrix
+    ) -> None:
         galerkin.refresh(
             *(*matrix.csr, matrix.diagonal, free, self.parents, self.weights, *self._transpose),
             *(stale, coarse.starts, coarse.columns, coarse.values, coarse.diagonal, self._sums),
         )
         self._collect(coarse)
 
-    def _collect(self, coarse: Matrix) -> None:
+    def _collect(self, coarse: SparseMatrix) -> None:
         """Add what other ranks computed for this rank's coarse rows."""
         if self._inbox is not None:
             forest, places = self._inbox
@@ -103,7 +114,7 @@ class Transfer:
             np.add.at(coarse.values, places, received)
         coarse.layout.accumulate(coarse.diagonal)
 
-    def _rows_with_other_ranks(self, matrix: Matrix) -> Flags:
+    def _rows_with_other_ranks(self, matrix: SparseMatrix) -> Flags:
         """Coarse rows that a change on another rank can reach. They are always recomputed."""
         layout = self.coarse.layout
         shared = np.zeros(layout.size, np.bool_)
@@ -116,7 +127,9 @@ class Transfer:
             shared[layout.owned :] = True
         return shared
 
-    def _first_product(self, matrix: Matrix, size: int) -> tuple[Indices, Indices, Reals, Reals]:
+    def _first_product(
+        self, matrix: SparseMatrix, size: int
+    ) -> tuple[Indices, Indices, Reals, Reals]:
         room = 3 * matrix.columns.size // 2 + 2 * size + 1
         starts, diagonal = np.zeros(size + 1, np.uint32), np.empty(size)
         operands = *matrix.csr, matrix.diagonal, self.parents, self.weights, *self._transpose
@@ -192,12 +205,3 @@ def _localised(numbers: Numbers, begin: int, end: int, ghosts: Numbers) -> tuple
     order = np.argsort(ghosts)
     indices.ravel()[outside] = end - begin + order[np.searchsorted(ghosts, foreign, sorter=order)]
     return indices, ghosts
-
-
-def project_down(transfers: Sequence[Transfer], matrix: Matrix, free: Flags) -> list[Matrix]:
-    """A matrix and its Galerkin products on all levels, without the nodes that are not `free`."""
-    matrices = [matrix]
-    for transfer in transfers:
-        matrices.append(transfer.project(matrices[-1], free))
-        free = np.ones(transfer.coarse.layout.size, np.bool_)
-    return matrices

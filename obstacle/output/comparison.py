@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,18 @@ from obstacle.output import MARK, files
 from obstacle.output import folder as layout
 from obstacle.output.tables import csv_text
 
-if TYPE_CHECKING:
-    from obstacle.solver.comparison import Entry
-
 TABLE, PLOT = Path("compare.csv"), Path("compare.png")
 _COLUMNS = "method,aids,status,steps,gradient_evaluations,pde_solves,seconds,error,reason"
+
+
+@dataclass
+class Entry:
+    """One method's row of the table, and its error after each step."""
+
+    row: dict[str, Any]
+    aided: bool
+    errors: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
 
 
 def check_replaceable(folder: Path) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from obstacle.errors import InputError
 from obstacle.mesh.memory import peak_memory_mb
@@ -14,14 +14,13 @@ from obstacle.output import folder as layout
 from obstacle.output.functions import to_grid
 from obstacle.parallel import on_root, together
 
-if TYPE_CHECKING:
-    from obstacle.solution import Solution
 
-
-def write_results(solution: Solution, folder: Path) -> None:
-    """Replace the results in `folder`, and bring the summary up to date. Collective."""
-    comm, started = solution.comm, time.perf_counter()
-    grid = to_grid(solution.fields)
+def write_results(
+    fields: dict[str, Any], record: dict[str, Any], history: list[dict[str, Any]], folder: Path
+) -> None:
+    """Replace the results in `folder`, and bring the summary, `record`, up to date. Collective."""
+    comm, started = fields["u"].function_space.mesh.comm, time.perf_counter()
+    grid, converged = to_grid(fields), record["status"] == "converged"
     main = layout.solution_file(comm.size)
 
     with ExitStack() as on_exit:
@@ -42,10 +41,10 @@ def write_results(solution: Solution, folder: Path) -> None:
                 vtk.write_vtu(stage / layout.piece_file(comm.rank), grid)
 
         elapsed = comm.bcast(time.perf_counter() - started)
-        summary = _completed(solution.summary, main, elapsed, peak_memory_mb(comm))
+        summary = _completed(record, main, elapsed, peak_memory_mb(comm))
         texts = {
             layout.SUMMARY: tables.json_text(summary),
-            layout.HISTORY: tables.csv_text(list(layout.HISTORY_COLUMNS), solution.history),
+            layout.HISTORY: tables.csv_text(list(layout.HISTORY_COLUMNS), history),
         }
         if comm.size > 1:
             texts[main] = vtk.pvtu_text(grid.fields, [str(layout.piece_file(r)) for r in filled])
@@ -53,9 +52,9 @@ def write_results(solution: Solution, folder: Path) -> None:
             if comm.rank == 0:
                 for name, text in texts.items():
                     (stage / name).write_bytes(text.encode())
-                files.switch(folder, _retire(folder, stage, solution.converged), layout.SUMMARY)
+                files.switch(folder, _retire(folder, stage, converged), layout.SUMMARY)
                 on_exit.close()
-    solution.summary.update(summary)
+    record.update(summary)
 
 
 def _completed(summary: dict[str, Any], main: Path, write: float, memory: float) -> dict[str, Any]:

@@ -19,7 +19,15 @@ from obstacle.problem.values import FieldError, about, as_list, match, shown, su
 SECTIONS = {
     "parameters": (),
     "mesh": ("shape", "file", *SHAPE_KEYS, "refine", "degree"),
-    "equation": ("load", "diffusion", "reaction", "convection", "energy", "volume"),
+    "equation": (
+        "load",
+        "diffusion",
+        "reaction",
+        "convection",
+        "stabilisation",
+        "energy",
+        "volume",
+    ),
     "obstacle": ("lower", "upper", "on"),
     "boundary": ("where", "value", "flux"),
     "solver": ("method", "boundary", "tolerance", "max_steps"),
@@ -135,6 +143,8 @@ def to_dict(problem: Problem) -> dict[str, Any]:
         content["mesh"] = {"file": mesh if isinstance(mesh, Path) else "<DOLFINx mesh>"}
     for field, (section, key) in _FIELDS.items():
         content[section][key] = getattr(problem, field)
+    if problem.stabilisation == "none":  # stored sweeps know their runs by a content without it
+        del content["equation"]["stabilisation"]
     content["obstacle"]["on"] = _places(problem.on)
     content["boundary"] = [
         vars(entry) | {"where": _places(entry.where)} for entry in problem.boundary

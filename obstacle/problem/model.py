@@ -26,6 +26,7 @@ from obstacle.problem.values import (
 )
 
 ENERGIES = ("dirichlet", "minimal-surface")
+STABILISATIONS = ("none", "supg")
 METHODS = ("fbhf", "paper", "condat-vu", "tseng")
 BOUNDARY_MODES = ("multiplier", "strong")
 
@@ -90,6 +91,7 @@ class Problem:
     diffusion: Data = 1.0
     reaction: Data = 0.0
     convection: Data = None  # a tuple of Data, one per axis, or one vector-valued callable or UFL
+    stabilisation: str = "none"
     energy: str = "dirichlet"
     volume: float | None = None
     lower: Data = None
@@ -116,6 +118,7 @@ class Problem:
         _convert(self, "diffusion", data.diffusion, self.parameters)
         _convert(self, "reaction", data.coefficient, self.parameters)
         _convert_given(self, "convection", data.vector, self.parameters)
+        _convert(self, "stabilisation", choice, STABILISATIONS)
         _convert(self, "energy", choice, ENERGIES)
         _convert_given(self, "volume", data.constant, self.parameters)
         if isinstance(self.mesh, Shape) and isinstance(self.convection, tuple):

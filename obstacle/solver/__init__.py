@@ -1,5 +1,6 @@
 """Hands the finite element operators to `fbhf_core`, level by level."""
 
-from obstacle.solver.run import Reuse, run, solve
+from obstacle.solver.assembly import Assembler
+from obstacle.solver.run import run, solve
 
-__all__ = ["Reuse", "run", "solve"]
+__all__ = ["Assembler", "run", "solve"]

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from obstacle.backend import MPI
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
+from obstacle.output.comparison import Entry
 from obstacle.problem.model import Problem
-from obstacle.solver.iteration import Iteration
-from obstacle.solver.monitor import Plan, Row
-from obstacle.solver.residual import h1_norm
-from obstacle.solver.run import prepare
-from obstacle.solver.system import Reuse, System, assemble, domain_of
+from obstacle.solver.assembly import Assembler
+from obstacle.solver.inequality import VariationalInequality
+from obstacle.solver.iteration import Observer
+from obstacle.solver.norms import H1Norm
+from obstacle.solver.schemes import AIDED, PLAIN, Scheme
 
 _NAMES = {
     "fbhf": "FBHF (Corollary)",
@@ -26,50 +27,47 @@ _NAMES = {
 _AIDS = {True: "boundary weight, one cycle, Anderson, nesting", False: "none"}
 
 
-@dataclass
-class Entry:
-    """One method's row of the table, and its error after each step."""
-
-    row: Row
-    aided: bool
-    errors: list[float] = field(default_factory=list)
-    seconds: list[float] = field(default_factory=list)
-
-
 def compare(
     problem: Problem, comm: MPI.Comm, accuracy: float, interrupted: Callable[[], bool]
 ) -> Iterator[Entry]:
     """Run each method, with all aids and then with none, until its H1 error is `accuracy`."""
-    reuse = Reuse()
-    domain = domain_of(problem, comm, reuse)
-    tight = replace(problem, method="fbhf", tolerance=accuracy / 100, max_steps=10_000)
-    system = assemble(tight, domain, reuse)
-    metric, constants = prepare(system, Reuse())
-    plan = Plan("fbhf", True, lambda _: None, interrupted)
-    reference = Iteration(system, metric, constants, plan).run(system.conditions.values)
-    if reference.status == "not-converged":
+    assembler, observer = Assembler(), Observer(interrupted=interrupted)
+    # Only the paper's method assembles the mass matrix, which all the plain ones need.
+    shared = assembler.inequality(replace(problem, method="paper"), assembler.domain(problem, comm))
+    space, matrices = shared.space, shared.matrices
+    reference = shared.solve(AIDED["fbhf"], accuracy / 100, 10_000, observer)
+    if reference.finest.status == "not-converged":
         raise InputError(
-            f"the reference solve did not reach {tight.tolerance:g}, so errors cannot be measured;"
+            f"the reference solve did not reach {accuracy / 100:g}, so errors cannot be measured;"
             " raise --accuracy"
         )
-    size = h1_norm(system, reference.u) or 1.0
+    norm = H1Norm(*matrices.laplacian, space.weights, space.length)
+    size = norm.size(reference.answer.u)[0] or 1.0
 
     def error(u: Reals) -> float:
-        return h1_norm(system, u - reference.u) / size
+        return float(norm(u - reference.answer.u)[0] / size)
 
-    for aided in (True, False):
-        variant = replace(problem, method="fbhf" if aided else "paper", tolerance=accuracy)
-        contest = assemble(variant, domain, reuse)
-        for method in _NAMES:
+    for aided, schemes in ((True, AIDED), (False, PLAIN)):
+        for method, name in _NAMES.items():
             if comm.allreduce(interrupted()):
                 return
-            yield _enter(contest, replace(plan, method=method, aided=aided), error)
+            title = "printed iteration" if method == "fbhf" and not aided else name
+            entry = Entry({"method": title, "aids": _AIDS[aided]}, aided)
+            fresh = VariationalInequality(space)  # no method inherits a hierarchy or an answer
+            fresh.update(
+                matrices, shared.conditions, problem.volume, problem.boundary_mode != "strong"
+            )
+            _enter(entry, fresh, schemes[method], (accuracy, problem.max_steps, observer), error)
+            yield entry
 
 
-def _enter(system: System, plan: Plan, error: Callable[[Reals], float]) -> Entry:
-    printed = plan.method == "fbhf" and not plan.aided
-    name = "printed iteration" if printed else _NAMES[plan.method]
-    entry = Entry({"method": name, "aids": _AIDS[plan.aided]}, plan.aided)
+def _enter(
+    entry: Entry,
+    inequality: VariationalInequality,
+    scheme: Scheme,
+    limits: tuple[float, int, Observer],
+    error: Callable[[Reals], float],
+) -> None:
     began = time.perf_counter()
 
     def judge(u: Reals) -> float:
@@ -81,20 +79,17 @@ def _enter(system: System, plan: Plan, error: Callable[[Reals], float]) -> Entry
         return entry.errors[-1]
 
     try:
-        metric, constants = prepare(system, Reuse())
-        iteration = Iteration(system, metric, constants, replace(plan, judge=judge))
-        outcome = iteration.run(system.conditions.values)
+        result = inequality.solve(scheme, *limits, judge).finest
     except InputError as refusal:
         entry.row |= {"status": "refused", "reason": str(refusal)}
-        return entry
-    counts = outcome.levels[-1]
+        return
+    counts = result.counts
     entry.row |= {
-        "status": outcome.status,
+        "status": result.status,
         "steps": counts["steps"],
         "gradient_evaluations": counts["gradient_evaluations"],
         "pde_solves": counts["gradient_solves"] + counts["linear_solves"],
         "seconds": entry.seconds[-1],
         "error": entry.errors[-1],
-        "reason": outcome.note,
+        "reason": result.note,
     }
-    return entry

@@ -1,144 +1,156 @@
-"""One level's obstacle problem as a monotone inclusion, and the method that solves it."""
+"""One level's problem as a monotone inclusion, and the methods of `fbhf_core` that solve it."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 import fbhf_core as core
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
-from obstacle.fem.sobolev import BoundarySpace, Trace, Volume
+from obstacle.fem.sobolev import Trace
 from obstacle.multigrid.projection import Projection
-from obstacle.solver.constants import Constants, extreme_eigenvalues
-from obstacle.solver.metric import PAPER_ACCURACY, Metric
-from obstacle.solver.stages import Stage
-from obstacle.solver.system import System
+from obstacle.solver.discrete import DiscreteProblem
+from obstacle.solver.metrics.base import MultigridMetric
 
 _SHARE = 0.98  # of a strict bound on a step
 _MOST_CYCLES = 4
 
 
 class GradientSolve(core.Resolvent):
-    """The resolvent of the bounds' normal cone: a gradient step in H1, then the projection."""
+    """The resolvent of the constraints' normal cone: a gradient step, then the projection."""
 
-    def __init__(self, projection: Projection, accurate: bool) -> None:
-        self._projection = projection
-        self.cycles, self.accuracy = (100, PAPER_ACCURACY) if accurate else (1, 0.0)
+    def __init__(self, projection: Projection, pressure: float) -> None:
+        self.projection, self.pressure = projection, pressure
 
-    def backward(self, x: Reals, force: Reals, step: float) -> Reals:
-        return self._projection(x, -step * force, self.cycles, self.accuracy)
+    def backward(self, x: Reals, force: Reals, step: float = 1.0) -> Reals:
+        self.projection.pressure = step * self.pressure
+        y = self.projection(x, -step * force)
+        self.pressure = self.projection.pressure / step
+        return y
 
-    def work_harder(self) -> None:
-        self.cycles = max(self.cycles, min(self.cycles + 1, _MOST_CYCLES))
+    def add_cycle(self) -> None:
+        cycles = self.projection.cycles
+        self.projection.cycles = max(cycles, min(cycles + 1, _MOST_CYCLES))
 
 
 class Inclusion:
-    """0 in N_bounds(u) + C1 u + C2 u + T* N_psi(T u) + (the volume's term)."""
+    """0 in N(u) + C1 u + C2 u + T* N_psi(T u), with N the normal cone of bounds and volume."""
 
     def __init__(
         self,
-        system: System,
-        metric: Metric,
-        constants: Constants,
-        stage: Stage,
+        problem: DiscreteProblem,
+        metric: MultigridMetric,
         prolonged: bool = False,
+        pressure: float = 0.0,
     ) -> None:
-        self._metric, self._stage, self._constants = metric, stage, constants
-        finest = stage.level == 0
-        self.H = metric.H(stage.level)
-        self.nodes = metric.nodes if finest else metric.nodes[:0]
-        self.psi = system.conditions.values[self.nodes]
-        pinned = metric.pinned if finest else stage.dirichlet
-        projection = Projection(metric.multigrid, stage.level, stage.bounds, pinned, prolonged)
-        self.A = GradientSolve(projection, metric.paper)
+        self.discrete, self.metric = problem, metric
+        self.nodes = metric.boundary.owned
+        self.psi = problem.values[self.nodes]
+        self.A = GradientSolve(metric.projection(problem, prolonged), pressure)
+        skew = problem.operator.skew
+        C2 = None if skew is None else core.Lipschitz(skew.__matmul__, metric.delta)
+        C1 = core.Cocoercive(partial(metric.gradient, problem), metric.beta)
+        self.primal_metric = metric.primal_metric(problem, self.A.projection, self.A.backward)
+        self.K = metric.delta if self.primal_metric is None else 0.0
 
         self.trace: Trace | None = None
-        self.volume: Volume | None = None
-        self._duals: list[core.Dual] = []
-        # The duals' spaces are scaled so that together their maps have this norm.
-        coupling = _SHARE * self._coupling()
-        has_trace = finest and not metric.strong
-        if has_trace:
-            self._add_trace(system, coupling if stage.volume is None else 0.2 * coupling)
-        if stage.volume is not None:
-            weights, target = stage.volume
-            representer = metric.H(stage.level, 0.03).riesz(weights)
-            norm = coupling * math.sqrt(1 - 0.2**2 * has_trace)
-            self.volume = Volume(self.H, weights, representer, norm)
-            self._duals.append(core.Dual(self.volume, space=self.volume.space, shift=[target]))
+        duals = []
+        if metric.boundary.has_multiplier:
+            # What sigma = beta leaves for the trace; with strong convection, a modest share.
+            needed = 1 / core.largest_step(metric.beta, self.K)
+            self.trace, G = metric.trace(_SHARE * max(1 / metric.beta - needed, 0.2 * needed))
+            duals.append(core.Dual(self.trace, space=G, shift=self.psi))
+        self.problem = core.PrimalDual(metric.space(), self.A, C1, C2, duals)
 
-        C2 = None if stage.skew is None else core.Lipschitz(stage.skew.__matmul__, constants.delta)
-        C1 = core.Cocoercive(self._gradient, constants.beta)
-        self.problem = core.PrimalDual(self.H, self.A, C1, C2, self._duals)
-        # Where C1 is S and nothing else acts, steps converge as fast as the cycle does.
-        beyond = constants.symmetric, stage.excess, stage.skew, stage.volume
-        self.brisk = all(part is None for part in beyond)
+    def duals_for(self, forces: Callable[[], Reals]) -> list[Reals]:
+        """The multiplier that balances `forces` on the boundary."""
+        return [dual.space.riesz(-forces()[self.nodes]) for dual in self.problem.duals]
 
-    def method(self, name: str) -> tuple[Any, float]:
-        """The method with its steps, and the mixing that undoes its under-relaxation."""
-        if name == "condat-vu" and self._stage.skew is not None:
-            raise InputError(
-                "method 'condat-vu' cannot solve a problem with convection: its theory needs a "
-                "cocoercive operator, and convection is only monotone. Use 'fbhf' or 'tseng'."
-            )
-        if name == "tseng":
-            return core.Tseng(), 1.0
-        if self._metric.paper:
-            sigma = relaxation = None
-        else:
-            # At sigma = beta a step solves the symmetric part of the equation outright.
-            beta, norms = self._constants.beta, [dual.L.norm or 0.0 for dual in self._duals]
-            sigma = min(beta, 0.999 * core.largest_sigma(beta, self._constants.delta, norms))
-            relaxation = _SHARE * core.largest_relaxation(sigma, norms) if norms else sigma
-        if name == "condat-vu":
-            return core.CondatVu(sigma, sigma), 1.0
-        if name in ("three-operator", "projected"):
-            projected = name == "projected" and self.trace is not None
-            return core.FBHF(sigma, self._onto_boundary_data if projected else None), 1.0
-        return core.Corollary(sigma, 1.0, relaxation), (sigma or 1.0) / (relaxation or 1.0)
+    def onto_boundary_data(self, u: Reals) -> Reals:
+        return u + self.metric.extension(self.psi - u[self.nodes])
 
-    def duals_for(self, forces: Callable[[], Reals], pressure: float) -> list[Reals]:
-        """The multipliers that balance `forces` on the boundary, and the volume's `pressure`."""
-        functionals = [-forces()[self.nodes]] if self.trace else []
-        functionals += [np.array([pressure])] if self.volume else []
-        return [d.space.riesz(f) for d, f in zip(self._duals, functionals, strict=True)]
+    def steps(self) -> tuple[float, float]:
+        """sigma and the relaxation, both within the Corollary's bounds.
 
-    def pressure(self, duals: Sequence[Reals]) -> float:
-        return 0.0 if self.volume is None else float(self.volume.space.gram(duals[-1])[0])
-
-    def _gradient(self, u: Reals) -> Reals:
-        """The energy's gradient, with that of |T u - psi|^2 / 2 in the norm of the weight R.
-
-        The term vanishes at the solution, and with it C1 is monotone on all of H1 whenever the
-        equation is on the functions that meet the boundary data.
+        At sigma = beta a step solves the part of the equation that the metric holds outright.
         """
-        gradient = self._stage.gradient(u)
-        if self.trace is not None:
-            gradient[self.nodes] += self._metric.penalty * (u[self.nodes] - self.psi)
-        return gradient
+        beta, norms = self.metric.beta, [dual.L.norm or 0.0 for dual in self.problem.duals]
+        sigma = min(beta, 0.999 * core.largest_sigma(beta, self.K, norms))
+        return sigma, _SHARE * core.largest_relaxation(sigma, norms) if norms else sigma
 
-    def _onto_boundary_data(self, u: Reals) -> Reals:
-        return u + self._metric.extension(self.psi - u[self.nodes])
+    def acceleration(self, mixing: float = 1.0) -> core.Anderson | None:
+        options = self.metric.acceleration(self.discrete)
+        return options and replace(options, mixing=mixing, on_refusal=self.A.add_cycle)
 
-    def _coupling(self) -> float:
-        """What sigma = beta leaves for the duals; with strong convection, a modest share."""
-        beta = self._constants.beta
-        needed = 1 / core.largest_step(beta, self._constants.delta)
-        return max(1 / beta - needed, 0.2 * needed)
 
-    def _add_trace(self, system: System, norm: float) -> None:
-        metric, layout = self._metric, self._stage.layout
-        if metric.paper:
-            G = BoundarySpace(layout, system.conditions.boundary_weights[self.nodes])
-            weights = np.zeros(layout.size)
-            weights[self.nodes] = G.weights
-            square = extreme_eigenvalues(weights.__mul__, self.H)[1]
-            self.trace = Trace(self.nodes, 1.01 * math.sqrt(square))
-        else:  # S is at least T' R T, so T has at most this norm
-            G = BoundarySpace(layout, norm**2 * metric.penalty)
-            self.trace = Trace(self.nodes, norm, heavy=metric.S)
-        self._duals.append(core.Dual(self.trace, space=G, shift=self.psi))
+@dataclass(frozen=True)
+class Stepper:
+    """A method of `fbhf_core` with its steps, and what accelerates it."""
+
+    method: Any
+    acceleration: core.Anderson | None = None
+
+
+type Method = Callable[[Inclusion], Stepper]
+
+
+def corollary(inclusion: Inclusion) -> Stepper:
+    """Its points move all the way to the resolvents' outputs, which is beyond the theorem.
+
+    Under Anderson's safeguard the legal, shorter step remains the fall-back.
+    """
+    sigma, relaxation = inclusion.steps()
+    acceleration = inclusion.acceleration(mixing=sigma / relaxation)
+    if acceleration is None:
+        return Stepper(
+            core.Corollary(sigma, 1.0, sigma, metric=inclusion.primal_metric, check_steps=False)
+        )
+    return Stepper(
+        core.Corollary(sigma, 1.0, relaxation, metric=inclusion.primal_metric), acceleration
+    )
+
+
+def condat_vu(inclusion: Inclusion) -> Stepper:
+    _require_no_skew(inclusion)
+    sigma = inclusion.steps()[0]
+    return Stepper(core.CondatVu(sigma, sigma), inclusion.acceleration())
+
+
+def tseng(inclusion: Inclusion) -> Stepper:
+    return Stepper(core.Tseng(), inclusion.acceleration())
+
+
+def three_operator(inclusion: Inclusion, projects: bool = False) -> Stepper:
+    project = inclusion.onto_boundary_data if projects and inclusion.trace else None
+    return Stepper(core.FBHF(inclusion.steps()[0], project), inclusion.acceleration())
+
+
+def plain_corollary(inclusion: Inclusion) -> Stepper:
+    """As printed. This and the other plain methods take the library's steps, and no aid."""
+    return Stepper(core.Corollary())
+
+
+def plain_condat_vu(inclusion: Inclusion) -> Stepper:
+    _require_no_skew(inclusion)
+    return Stepper(core.CondatVu())
+
+
+def plain_tseng(inclusion: Inclusion) -> Stepper:
+    return Stepper(core.Tseng())
+
+
+def plain_three_operator(inclusion: Inclusion, projects: bool = False) -> Stepper:
+    return Stepper(
+        core.FBHF(None, inclusion.onto_boundary_data if projects and inclusion.trace else None)
+    )
+
+
+def _require_no_skew(inclusion: Inclusion) -> None:
+    if inclusion.problem.C2 is not None:
+        raise InputError(
+            "method 'condat-vu' cannot solve a problem with convection: its theory needs a "
+            "cocoercive operator, and convection is only monotone. Use 'fbhf' or 'tseng'."
+        )

@@ -6,19 +6,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
 from obstacle.backend import MPI, dolfinx
 from obstacle.errors import InputError, NotConvergedError
 from obstacle.mesh.memory import peak_memory_mb, recycling
 from obstacle.problem.model import Problem
 from obstacle.solution import Solution
-from obstacle.solver.constants import Constants, estimate_constants
-from obstacle.solver.iteration import Iteration
-from obstacle.solver.metric import Metric
-from obstacle.solver.monitor import Plan, Row
+from obstacle.solver.assembly import Assembler
+from obstacle.solver.iteration import Observer, Row
 from obstacle.solver.report import report
-from obstacle.solver.system import Reuse, System, assemble, domain_of
+from obstacle.solver.schemes import scheme_named
 
 
 def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
@@ -45,7 +41,7 @@ def run(
     *,
     progress: Callable[[Row], None] | None = None,
     interrupted: Callable[[], bool] | None = None,
-    reuse: Reuse | None = None,
+    assembler: Assembler | None = None,
 ) -> Solution:
     """Solve, and return the result whatever its status.
 
@@ -53,7 +49,7 @@ def run(
     differently on each rank.
     """
     comm = communicator(problem, comm)
-    reuse, tell = reuse or Reuse(), progress or (lambda _: None)
+    assembler, tell = assembler or Assembler(), progress or (lambda _: None)
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -64,32 +60,20 @@ def run(
         seconds[name] = comm.allreduce(time.perf_counter() - began, MPI.MAX)
 
     with stage("mesh"):
-        domain = domain_of(problem, comm, reuse)
+        domain = assembler.domain(problem, comm)
     with stage("assemble"):
-        system = assemble(problem, domain, reuse)
+        inequality = assembler.inequality(problem, domain)
     with stage("solve"):
-        metric, constants = prepare(system, reuse)
-        aided = problem.method != "paper"
-        plan = Plan(problem.method, aided, tell, interrupted or (lambda: False))
-        start = system.conditions.values
-        if aided and reuse.answer is not None and reuse.answer[0] is system.space:
-            start = np.where(system.conditions.dirichlet, start, reuse.answer[1])
-        outcome = Iteration(system, metric, constants, plan).run(start)
-        reuse.answer = (system.space, outcome.u) if outcome.status == "converged" else None
+        tolerance = None if isinstance(problem.tolerance, str) else problem.tolerance
+        observer = Observer(tell, interrupted or (lambda: False))
+        outcome = inequality.solve(
+            scheme_named(problem.method), tolerance, problem.max_steps, observer
+        )
     with stage("measure"):
-        solution = report(system, metric, outcome)
+        solution = report(problem, inequality, outcome)
     solution.summary["seconds"] = seconds | {"total": sum(seconds.values())}
     solution.summary["peak_memory_mb"] = peak_memory_mb(comm)
     return solution
-
-
-def prepare(system: System, reuse: Reuse) -> tuple[Metric, Constants]:
-    problem = system.problem
-    places = [(entry.where, entry.value is None) for entry in problem.boundary]
-    key = places, problem.boundary_mode, problem.energy
-    metric = reuse.get("metric", system.operators, key, lambda: Metric(system))
-    metric.reset()
-    return metric, reuse.get("constants", metric, (), lambda: estimate_constants(system, metric))
 
 
 def communicator(problem: Problem, comm: MPI.Comm | None) -> MPI.Comm:

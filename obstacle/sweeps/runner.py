@@ -73,7 +73,7 @@ class Sweep:
         groups = max(1, min(self._most_groups, len(waiting)))
         index = comm.rank * groups // comm.size
         group = comm if groups == 1 else comm.Split(index, comm.rank)
-        reuse, ended = solver.Reuse(), {}
+        assembler, ended = solver.Assembler(), {}
         try:
             for run, own in _share(waiting, index, groups):
                 if group.allreduce(interrupted(), MPI.LOR):
@@ -81,9 +81,9 @@ class Sweep:
                 if groups > 1 and not on_root(group, partial(store.claim, self.folder, run, own)):
                     continue
                 with watch() as progress:
-                    self._solve(run, group, reuse, progress, interrupted)
+                    self._solve(run, group, assembler, progress, interrupted)
                 if not run.converged:
-                    reuse = solver.Reuse()  # a failed run is no place to start from
+                    assembler = solver.Assembler()  # a failed run is no place to start from
                 if group.rank == 0 and run.ended:
                     ended[run.number] = run.summary, run.reason
                     count = store.tally(self.folder) or len(ended)
@@ -91,7 +91,7 @@ class Sweep:
                 if comm.rank == 0:
                     self._keep_up()
         finally:
-            del reuse
+            del assembler
             if group is not comm:
                 group.Free()
         _wait(comm)
@@ -119,7 +119,7 @@ class Sweep:
         self,
         run: Run,
         group: MPI.Comm,
-        reuse: solver.Reuse,
+        assembler: solver.Assembler,
         progress: Any,
         interrupted: Callable[[], bool],
     ) -> None:
@@ -130,7 +130,7 @@ class Sweep:
                 if _mesh_time(run) != self._mesh_times[run]:
                     raise InputError(f"{run.problem.mesh} changed while the sweep was running")
             solution = solver.run(
-                run.problem, group, progress=progress, interrupted=interrupted, reuse=reuse
+                run.problem, group, progress=progress, interrupted=interrupted, assembler=assembler
             )
             if solution.status != "interrupted":
                 solution.summary["sweep"] = store.stamp(run)

@@ -49,7 +49,8 @@ def test_staircase_has_the_contact_set_of_deal_ii():
 
 
 def test_dam_has_the_published_values():
-    values = solve("dam", refine=0).evaluate([[4, 20], [8, 12]])
+    problem = obstacle.load("dam", {"mesh.refine": 0, "solver.tolerance": 1e-10})
+    values = obstacle.solve(problem).evaluate([[4, 20], [8, 12]])
     assert values == pytest.approx([2.53716015, 24.9879316], rel=2e-8)
 
 

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 from obstacle import Boundary, Problem, Shape
 from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.fem.places import boundary_part
-from obstacle.solver.metric import Metric
-from obstacle.solver.system import Reuse, assemble, domain_of
+from obstacle.solver import Assembler
 
 SHAPES = [
     Shape("interval", cells=31),
@@ -19,9 +18,9 @@ SHAPES = [
 ]
 
 
-def system_on(shape, **options):
-    problem, reuse = Problem(shape, boundary=[Boundary("all", value=0)], **options), Reuse()
-    return assemble(problem, domain_of(problem, MPI.COMM_SELF, reuse), reuse)
+def inequality_on(shape, **options):
+    problem, assembler = Problem(shape, boundary=[Boundary("all", value=0)], **options), Assembler()
+    return assembler.inequality(problem, assembler.domain(problem, MPI.COMM_SELF))
 
 
 def to_scipy(matrix):
@@ -32,7 +31,7 @@ def to_scipy(matrix):
 
 @pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: shape.cell)
 def test_a_refined_mesh_is_conforming_and_knows_its_boundary(shape):
-    space = system_on(shape, refine=2).space
+    space = inequality_on(shape, refine=2).space
     one = dolfinx.fem.Constant(space.mesh, 1.0)
     volume, area = (
         dolfinx.fem.assemble_scalar(dolfinx.fem.form(one * d)) for d in (ufl.dx, ufl.ds)
@@ -45,7 +44,7 @@ def test_a_refined_mesh_is_conforming_and_knows_its_boundary(shape):
 
 
 def test_a_curved_disk_follows_the_circle():
-    space = system_on(Shape("disk"), refine=2, degree=2).space
+    space = inequality_on(Shape("disk"), refine=2, degree=2).space
     assert space.integrals.sum() == pytest.approx(np.pi, rel=1e-7)
     assert np.hypot(*space.x[space.nodes_of(space.domain.exterior), :2].T) == pytest.approx(1)
 
@@ -53,24 +52,24 @@ def test_a_curved_disk_follows_the_circle():
 @pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: shape.cell)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_prolongation_reproduces_affine_functions(shape, degree):
-    system = system_on(shape, refine=2, degree=degree)
-    fine = 1 + system.space.x @ [1.0, 2.0, 3.0]
-    transfer = Metric(system).transfers[0]
+    inequality = inequality_on(shape, refine=2, degree=degree)
+    fine = 1 + inequality.space.x @ [1.0, 2.0, 3.0]
+    transfer = inequality.hierarchy.metric.multigrid.transfers[0]
     assert transfer.prolong(transfer.inject(fine)) == pytest.approx(fine)
 
 
 @pytest.mark.parametrize(("cells", "refine"), [(3, 4), (41, 0)], ids=["geometric", "algebraic"])
 def test_updated_coarse_matrices_equal_the_truncated_galerkin_products(cells, refine):
-    system = system_on(Shape("rectangle", cells=cells), refine=refine, diffusion="1 + x")
-    metric, x = Metric(system), system.space.x
+    inequality = inequality_on(Shape("rectangle", cells=cells), refine=refine, diffusion="1 + x")
+    multigrid, x = inequality.hierarchy.metric.multigrid, inequality.space.x
     random = np.random.default_rng(2)
     for _ in range(4):
         free = np.linalg.norm(x - random.random(3) * [1, 1, 0], axis=1) > 0.3
-        free &= ~metric.dirichlet
-        metric.multigrid.truncate(0, free)
+        free &= ~inequality.problem.dirichlet
+        multigrid.truncate(free)
         keep = sp.diags_array(free.astype(float))
-        expected = keep @ to_scipy(metric.S) @ keep
-        for transfer, level in zip(metric.transfers, metric.multigrid.levels[1:], strict=True):
+        expected = keep @ to_scipy(multigrid.top.matrix) @ keep
+        for transfer, level in zip(multigrid.transfers, multigrid.levels[1:], strict=True):
             rows = np.repeat(np.arange(len(transfer.parents)), transfer.parents.shape[1])
             P = sp.csr_array((transfer.weights.ravel(), (rows, transfer.parents.ravel())))
             expected = P.T @ expected @ P

@@ -9,7 +9,7 @@ from solver_cases import by_region, own_mesh
 import obstacle
 from obstacle import Boundary, InputError, Problem, Shape
 from obstacle.backend import MPI, basix, dolfinx, ufl
-from obstacle.solver import Reuse, run
+from obstacle.solver import Assembler, run
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -97,13 +97,16 @@ def test_reuse_never_changes_an_answer():
         {"convection": [1, 0]},
         {"boundary_mode": "strong"},
         {"volume": -0.02},
+        {"energy": "minimal-surface", "load": -2},
+        {"energy": "minimal-surface", "load": -3},
+        {"convection": [90, 0], "stabilisation": "supg"},
         {"degree": 2},
         {"load": 0},
     ]
-    reuse = Reuse()
+    assembler = Assembler()
     for change in changes:
         problem = replace(base, **change)
-        fresh, again = obstacle.solve(problem), run(problem, reuse=reuse)
+        fresh, again = obstacle.solve(problem), run(problem, assembler=assembler)
         assert again.converged
         assert again.u.x.array == pytest.approx(fresh.u.x.array, abs=1e-8)
 

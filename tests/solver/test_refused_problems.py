@@ -26,8 +26,12 @@ BASE = Problem(Shape("rectangle", cells=6), load=-1, boundary=[Boundary("all", v
         ({"boundary": [Boundary("top", flux="log(-y)")]}, "the flux on 'top' is NaN at"),
         ({"diffusion": "x - 0.5"}, "diffusion is -.* positive"),
         ({"reaction": -25}, "not monotone.*negative reaction"),
-        ({"convection": ["60*x", "60*y"]}, "not monotone.*divergence"),
-        ({"convection": [9, 0], "boundary": [Boundary("right", value=0)]}, "not monotone.*inflow"),
+        ({"reaction": -50, "convection": [5, 0]}, "not monotone.*negative reaction"),
+        ({"convection": ["60*x", "60*y"], "method": "paper"}, "not monotone.*divergence.*'fbhf'"),
+        (
+            {"convection": [9, 0], "boundary": [Boundary("right", value=0)], "method": "tseng"},
+            "not monotone.*inflow.*'fbhf'",
+        ),
         ({"reaction": -1, "energy": "minimal-surface"}, "not monotone.*minimal-surface"),
         ({"convection": [1, 0], "method": "condat-vu"}, "condat-vu.*cocoercive"),
         ({"lower": -1, "volume": -2}, "volume -2 cannot be reached.*-0.69"),
@@ -52,6 +56,9 @@ def test_a_bad_problem_is_refused_with_its_cause(change, message):
     [
         {"reaction": -19},  # the least eigenvalue is above 2 pi^2
         {"convection": [5, 0], "boundary": [Boundary("left", value=0)]},
+        {"convection": ["60*x", "60*y"]},
+        {"convection": [9, 0], "boundary": [Boundary("right", value=0)]},
+        {"reaction": -25, "convection": [8, 0]},  # the flow raises the least eigenvalue by 16
         {"boundary": [], "reaction": 1},
         {"boundary": [], "volume": 1},
         {"boundary": [], "load": "x - 0.5"},
@@ -96,9 +103,19 @@ def test_a_tolerance_under_rounding_ends_early():
     assert raised.value.solution.steps < 500
 
 
-def test_a_minimal_surface_that_cannot_bear_its_load_does_not_converge():
-    with pytest.raises(obstacle.NotConvergedError):
-        obstacle.solve(replace(BASE, energy="minimal-surface", load=50, max_steps=300))
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"energy": "minimal-surface", "load": 50},
+        {"energy": "minimal-surface", "load": -4.5, "upper": 1, "refine": 3},
+        {"convection": [1, 0], "boundary": [], "load": 1, "lower": 0},
+    ],
+    ids=str,
+)
+def test_a_problem_without_a_solution_ends_soon_and_says_so(change):
+    with pytest.raises((InputError, obstacle.NotConvergedError), match="no solution") as raised:
+        obstacle.solve(replace(BASE, **change))
+    assert isinstance(raised.value, InputError) or raised.value.solution.steps <= 60
 
 
 def test_degree_2_reports_the_violation_between_the_nodes():
@@ -111,3 +128,4 @@ def test_degree_2_reports_the_violation_between_the_nodes():
         -solution.evaluate(points).min(), rel=0.3
     )
     assert solution.summary["bound_violation"] > 1e-6
+    assert "between its nodes u crosses a bound" in solution.summary["notes"][0]

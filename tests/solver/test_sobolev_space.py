@@ -8,23 +8,22 @@ from scipy.sparse.linalg import spsolve
 import fbhf_core as core
 import obstacle
 from obstacle.backend import MPI
-from obstacle.fem.sobolev import Trace
-from obstacle.multigrid.projection import Projection
+from obstacle.fem.sobolev import NeumannSolve, Trace
+from obstacle.solver import Assembler
 from obstacle.solver.inclusion import Inclusion
-from obstacle.solver.run import prepare
-from obstacle.solver.stages import finest_stage
-from obstacle.solver.system import Reuse, assemble, domain_of
+from obstacle.solver.schemes import scheme_named
 
 
 class Pieces:
     def __init__(self, method, name="ball"):
         self.problem = obstacle.load(name, {"mesh.refine": 2, "solver.method": method})
-        reuse = Reuse()
-        self.system = assemble(self.problem, domain_of(self.problem, MPI.COMM_SELF, reuse), reuse)
-        self.metric, constants = prepare(self.system, reuse)
-        self.stage = finest_stage(self.system, self.metric, constants)
-        self.inclusion = Inclusion(self.system, self.metric, constants, self.stage)
-        self.V, self.H = self.system.space.V, self.metric.H(0, 1e-12)
+        assembler, self.scheme = Assembler(), scheme_named(method)
+        given = assembler.inequality(self.problem, assembler.domain(self.problem, MPI.COMM_SELF))
+        parts = given.hierarchy.metric, given.space, given.matrices, given.conditions
+        self.metric, self.discrete = self.scheme.metric(*parts), given.problem
+        self.inclusion = Inclusion(self.discrete, self.metric)
+        self.V, self.H = given.space.V, self.metric.space()
+        self.H.Q = NeumannSolve(lambda: self.metric._untruncated, 1e-12)
         self.G = self.inclusion.problem.duals[0].space
         stiffness, mass = independent.p1_matrices(self.V)
         if method == "paper":
@@ -52,12 +51,12 @@ def test_q_solves_the_neumann_problem(pieces):
 
 
 def test_one_cycle_is_close_to_q(pieces):
-    f = pieces.random(pieces.size)
-    assert independent.distance(pieces.S, pieces.metric.H(0).Q(f), spsolve(pieces.S, f)) < 0.1
+    f, Q = pieces.random(pieces.size), NeumannSolve(lambda: pieces.metric._untruncated)
+    assert independent.distance(pieces.S, Q(f), spsolve(pieces.S, f)) < 0.1
 
 
 def test_the_trace_and_its_adjoint(pieces):
-    T, H, G = Trace(pieces.metric.nodes), pieces.H, pieces.G
+    T, H, G = Trace(pieces.metric.boundary.owned), pieces.H, pieces.G
     assert set(T.nodes) == set(np.flatnonzero(independent.on_boundary(pieces.V)))
     u, g, lift = pieces.random(pieces.size), pieces.random(T.nodes.size), np.zeros(pieces.size)
     T.add_adjoint(g, lift, H, G)
@@ -67,7 +66,7 @@ def test_the_trace_and_its_adjoint(pieces):
 def test_the_lift_in_use_is_close_to_the_adjoint(pieces):
     T, G = pieces.inclusion.trace, pieces.G
     g, lift, f = pieces.random(T.nodes.size), np.zeros(pieces.size), np.zeros(pieces.size)
-    T.add_adjoint(g, lift, pieces.inclusion.H, G)
+    T.add_adjoint(g, lift, pieces.inclusion.problem.space, G)
     T.add_transpose(G.gram(g), f)
     assert independent.distance(pieces.S, lift, spsolve(pieces.S, f)) < 2e-3
 
@@ -83,9 +82,10 @@ def test_the_stated_norm_of_the_trace_is_a_close_upper_bound(pieces):
 @pytest.mark.parametrize("name", ["ball", "torsion"])
 def test_the_projection_satisfies_its_variational_inequality_in_h1(method, name):
     pieces = Pieces(method, name)
-    bounds, metric = pieces.stage.bounds, pieces.metric
+    bounds, projection = pieces.discrete.bounds, pieces.metric.projection(pieces.discrete, False)
+    projection.cycles, projection.accuracy = 100, 1e-13
     x = 0.3 * pieces.random(pieces.size)
-    p = Projection(metric.multigrid, 0, bounds, metric.pinned)(x, 0 * x, 100, 1e-13)
+    p = projection(x, 0 * x)
     assert (bounds.clip(p) == p).all()
     pull = pieces.S @ (x - p)
     for spread in np.repeat([1e-3, 1], 20):
@@ -100,7 +100,7 @@ def test_the_projection_satisfies_its_variational_inequality_in_h1(method, name)
 def test_the_plain_iteration_never_moves_away_from_the_solution(method):
     pieces = Pieces(method)
     inclusion, G = pieces.inclusion, pieces.G
-    inclusion.A.cycles, inclusion.A.accuracy = 100, 1e-11
+    inclusion.A.projection.cycles, inclusion.A.projection.accuracy = 100, 1e-11
     u = independent.poisson_obstacle(pieces.problem, pieces.V)
     w = G.riesz(-(independent.p1_matrices(pieces.V)[0] @ u)[inclusion.nodes])
     distances = []
@@ -110,6 +110,7 @@ def test_the_plain_iteration_never_moves_away_from_the_solution(method):
         distances.append(np.sqrt(du @ pieces.S @ du + G.inner(dw, dw)))
 
     options = {"tolerance": 0, "max_steps": 50, "callback": note, "raise_on_failure": False}
-    core.solve(inclusion.problem, pieces.random(u.size), inclusion.method(method)[0], **options)
+    plain = pieces.scheme.method(inclusion).method
+    core.solve(inclusion.problem, pieces.random(u.size), plain, **options)
     assert (np.diff(distances) < 0).all()
     assert distances[-1] < 0.05 * distances[0]

@@ -1,6 +1,7 @@
 """Steps do not grow with the mesh, or with the units."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,6 +45,33 @@ def test_steps_grow_by_at_most_half_over_three_refinements(name, overrides, firs
     problem = replace(obstacle.load(name, overrides), exact=None)
     steps = [obstacle.solve(replace(problem, refine=first + k)).steps for k in range(4)]
     assert max(steps) <= 1.5 * steps[0]
+
+
+CASES = Path(__file__).with_name("cases")
+SUPG = {"equation.diffusion": 1e-4, "equation.stabilisation": "supg"}
+ROTATING = {"equation.convection": ["0.5 - y", "x - 0.5"], "equation.load": "0.1 * sin(7*x)"}
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "most"),
+    [
+        ("spiral", {"equation.energy": "minimal-surface"}, 30),
+        (CASES / "pillar.toml", {}, 30),
+        (CASES / "scherk-loose.toml", {}, 30),
+        (CASES / "nearly-full.toml", {}, 40),
+        (CASES / "free-drop.toml", {}, 40),
+        (CASES / "outflow-layer.toml", {}, 50),
+        (CASES / "outflow-layer.toml", ROTATING, 50),
+        (CASES / "outflow-layer.toml", SUPG, 80),
+        (CASES / "outflow-layer.toml", SUPG | ROTATING, 80),
+    ],
+    ids=lambda value: getattr(value, "stem", None),
+)
+def test_hard_problems_take_few_steps_at_129_and_513_nodes_a_side(name, overrides, most):
+    problem = obstacle.load(name, overrides | {"mesh.cells": 8, "solver.tolerance": 1e-8})
+    coarse, fine = (obstacle.solve(replace(problem, refine=k)).steps for k in (4, 6))
+    assert coarse <= most
+    assert fine <= 1.5 * coarse
 
 
 @pytest.mark.parametrize("name", ["ball", "spiral"])

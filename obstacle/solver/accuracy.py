@@ -1,0 +1,134 @@
+"""From the accuracy that the user asks for to the rule that stops the finest level."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from obstacle.compiled import Reals
+from obstacle.fem.matrices import Matrices
+from obstacle.fem.operators import LinearOperator
+from obstacle.fem.space import Lagrange
+from obstacle.solver.defect import Defect
+from obstacle.solver.discrete import DiscreteProblem
+from obstacle.solver.metrics.base import MultigridMetric
+from obstacle.solver.metrics.choice import Hierarchy
+from obstacle.solver.metrics.linear import EnergyMetric
+from obstacle.solver.nested import Start
+from obstacle.solver.newton_error import NewtonError
+from obstacle.solver.norms import H1Norm
+from obstacle.solver.stopping import (
+    DefectRule,
+    DiscretisationRule,
+    EnergyVerdict,
+    StoppingRule,
+    Verdict,
+)
+
+# Newton's correction is the error only once the contact set and the derivative have settled.
+_LOOSEST = 1e-4
+_SHARE = 0.15  # of the mesh's own error, at which "discretisation" stops
+_WORST_MESH = 0.5  # a larger relative error is the start's own fault
+_ROUNDING = 1e-10
+_EPSILON = math.ulp(1.0)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How errors of `problem`, whose heights are measured from `datum`, are to be judged."""
+
+    space: Lagrange
+    matrices: Matrices
+    problem: DiscreteProblem
+    hierarchy: Hierarchy
+    datum: float
+
+    @cached_property
+    def norm(self) -> H1Norm:
+        return H1Norm(*self.matrices.laplacian, self.space.weights, self.space.length)
+
+    @cached_property
+    def deflection(self) -> float:
+        """About how far the load would move one node if its neighbours stood still."""
+        load, diagonal = self.problem.operator.load, self.matrices.stiffness.diagonal
+        return self.space.largest(np.abs(load)) / self.space.largest(diagonal)
+
+    def size(self, u: Reals, tolerance: float) -> Reals:
+        """What errors are relative to: the norm of u less its mean, with floors for rounding."""
+        tolerance = max(tolerance, 1e-12)
+        last_digit = 0.1 * _EPSILON * abs(self.datum)
+        size = self.norm.size(u, max(1e-10 * self.deflection, last_digit / tolerance))
+        if self.problem.volume is not None:
+            # The pressure can cancel an even load, and leave a membrane that is flat but for noise.
+            noise = self.norm.of_constant(10 * _EPSILON * self._sag)
+            if size[1] < 100 * noise:
+                return np.maximum(size, noise / tolerance)
+        return size
+
+    @cached_property
+    def _sag(self) -> float:
+        """About how far the load would bend the whole membrane."""
+        load = self.space.total(np.abs(self.problem.operator.load)) / self.space.total(
+            self.space.weights
+        )
+        return load * self.space.length**2 / self.matrices.least_diffusion
+
+    def rule(
+        self,
+        tolerance: float | None,
+        max_steps: int,
+        metric: MultigridMetric,
+        start: Start,
+        forces: Callable[[], Reals],
+    ) -> StoppingRule:
+        """For steps in `metric`, from a `start` that has these `forces`.
+
+        No `tolerance` means the mesh's own error.
+        """
+        problem, own, dimension = self.problem, self.hierarchy.metric, self.space.mesh.topology.dim
+        is_plain = metric is own and self._is_plain
+        cells = problem.layout.unknowns ** (1 / dimension)  # across the domain
+        if tolerance is None:
+            smooth = cells**-self.space.degree / 5  # the error of a very smooth solution
+            if is_plain:
+                return self._discretisation(start, forces, smooth)
+            tolerance = max(0.1 * smooth / cells, 1e-8)
+        if not is_plain:
+            tolerance = min(tolerance, _LOOSEST)
+        newton = NewtonError(problem, own, self.norm)
+        arguments = newton, self.norm, self.size, start.u, tolerance, max_steps
+        if not is_plain or self.matrices.diffusion_range or self.space.stretched:
+            return Verdict(*arguments)
+        verdict, defect = EnergyVerdict(*arguments), Defect(problem, own.multigrid)
+        rule = DefectRule(defect, problem.operator, 0.0)
+        verdict.use(rule, defect, self.matrices.least_diffusion, cells)
+        return verdict
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the problem is a symmetric linear one that its boundary values hold."""
+        operator = self.problem.operator
+        return (
+            isinstance(self.hierarchy.metric, EnergyMetric)
+            and isinstance(operator, LinearOperator)
+            and operator.floating is None
+            and self.problem.volume is None
+            and not self.matrices.has_negative_reaction
+        )
+
+    def _discretisation(
+        self, start: Start, forces: Callable[[], Reals], error: float
+    ) -> DefectRule:
+        """The start from a coarser mesh is off by about the mesh's own error; else `error` is."""
+        problem, unit = self.problem, math.sqrt(self.matrices.least_diffusion)
+        defect = Defect(problem, self.hierarchy.metric.multigrid)
+        rule = DiscretisationRule(defect, problem.operator, 2 / self.space.mesh.topology.dim)
+        rule.relative_to(lambda u: unit * self.size(u, 1.0)[0], start.u)
+        if start.is_prolonged and self.space.degree == 1 and self.hierarchy.meshes and rule.unit:
+            error = rule.of_start(start.u, forces()) / rule.unit
+        rule.tolerance = max(_SHARE * min(error, _WORST_MESH), _ROUNDING)
+        return rule

@@ -1,0 +1,48 @@
+"""The height from which a solve measures all others, so that no offset costs it any digits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from obstacle.compiled import Reals
+from obstacle.solver.discrete import DiscreteProblem
+
+
+def choose_datum(problem: DiscreteProblem) -> tuple[float, Reals | float]:
+    """The datum, and the flat membrane to start from, measured from it.
+
+    The membrane lies at the middle of the boundary data. A part without any starts where its
+    energy is least along the constants.
+    """
+    layout, parts = problem.layout, problem.operator.floating
+    data = problem.values[problem.dirichlet]
+    low, high = layout.least(data.min(initial=np.inf)), layout.greatest(data.max(initial=-np.inf))
+    if parts is None:
+        return (low + high) / 2, 0.0
+    if low <= high:
+        datum = (low + high) / 2
+        heights = _resting_heights(problem, datum)
+    else:
+        heights = _resting_heights(problem, None)
+        datum = float(heights[0])
+    return datum, parts.at_nodes(heights - datum)
+
+
+def _resting_heights(problem: DiscreteProblem, otherwise: float | None) -> Reals:
+    operator, bounds, volume = problem.operator, problem.bounds, problem.volume
+    parts = operator.floating
+    assert parts is not None
+    if volume is not None:
+        mean = volume.target / problem.layout.total(volume.weights.sum())
+        return np.full(parts.count, mean if otherwise is None else otherwise)
+
+    floor = parts.greatest(bounds.lower)
+    lid = -parts.greatest(None if bounds.upper is None else -bounds.upper)
+    loads = parts.net_loads(operator.load, operator.absorption)
+    # Without a reaction a part rests on the bound that its load pushes towards, or on the other.
+    pushed, other = np.where(loads > 0, lid, floor), np.where(loads > 0, floor, lid)
+    heights = np.where(np.isfinite(pushed), pushed, np.where(np.isfinite(other), other, 0.0))
+    if operator.absorption is not None:
+        reactions = parts.sums(operator.absorption)
+        np.divide(loads, reactions, out=heights, where=reactions > 0)
+    return np.asarray(np.clip(heights, np.minimum(floor, lid), np.maximum(floor, lid)))

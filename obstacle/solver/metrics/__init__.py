@@ -1,0 +1,1 @@
+"""The metrics that the iteration can run in. Each has a multigrid hierarchy for its resolvent."""

@@ -1,0 +1,94 @@
+"""Choosing the metric that follows an operator, and building its hierarchy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from obstacle.compiled import Flags, Reals
+from obstacle.fem.matrices import Matrices
+from obstacle.fem.operators import LinearOperator, add_skew
+from obstacle.fem.space import Lagrange
+from obstacle.multigrid.cycle import Multigrid
+from obstacle.multigrid.hierarchy import build_transfers
+from obstacle.multigrid.level import Level
+from obstacle.multigrid.transfer import Transfer
+from obstacle.multigrid.upwind import UpwindLevel
+from obstacle.solver.discrete import DiscreteProblem
+from obstacle.solver.metrics.base import DirichletNodes, MultigridMetric
+from obstacle.solver.metrics.hessian import HessianMetric
+from obstacle.solver.metrics.linear import ConvectionMetric, EnergyMetric
+from obstacle.solver.well_posed import check_well_posed
+
+# Against the diffusion. The first lets a part fall onto a distant bound in one step. The second
+# keeps the response to pressure finite, where a volume holds the constant.
+_FALLING, _INFLATED = 1e-13, 1e-8
+_STEEP = 1e-3  # the stiffness that a minimal surface is taken to keep
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The metric of a problem, and how many of its coarse levels are meshes."""
+
+    metric: MultigridMetric
+    meshes: int
+
+
+def lumped_mass(space: Lagrange, matrices: Matrices) -> Reals:
+    """Scaled so that a height counts as much as the slope that it makes across the domain."""
+    return matrices.least_diffusion / space.length**2 * space.weights
+
+
+def floor_shares(problem: DiscreteProblem) -> tuple[float, ...]:
+    """For each floating part, the share of `lumped_mass` that its metric needs."""
+    operator, parts = problem.operator, problem.operator.floating
+    if parts is None:
+        return ()
+    if problem.volume is not None:
+        return (_INFLATED,) * parts.count
+    is_pushed = parts.net_loads(operator.load, operator.absorption) != 0
+    may_fall = (is_pushed | (operator.skew is not None)) & ~parts.have_reaction(operator.absorption)
+    return tuple(_FALLING * may_fall)
+
+
+def build_hierarchy(
+    space: Lagrange, matrices: Matrices, problem: DiscreteProblem, has_multiplier: bool
+) -> Hierarchy:
+    operator, parts, shares = problem.operator, problem.operator.floating, floor_shares(problem)
+    floor = None
+    if parts is not None and any(shares):
+        floor = lumped_mass(space, matrices) * parts.at_nodes(np.array(shares))
+    boundary = DirichletNodes.fixed(space.layout, problem.dirichlet)
+    if has_multiplier:
+        boundary = DirichletNodes.weighted(matrices.stiffness, problem.dirichlet)
+
+    is_linear, is_symmetric = isinstance(operator, LinearOperator), operator.skew is None
+    stiffness = matrices.stiffness
+    transfers, meshes = _transfers(space, matrices, problem.dirichlet)
+    multigrid = Multigrid.around(
+        [stiffness, *(transfer.coarse for transfer in transfers)],
+        transfers,
+        Level if is_symmetric else UpwindLevel,
+        nearly_singular=parts is not None,
+    )
+    kind = HessianMetric if not is_linear else EnergyMetric if is_symmetric else ConvectionMetric
+    metric = kind(multigrid, boundary, floor)
+    if isinstance(operator, LinearOperator):
+        metric.assign(operator.derivative)
+        if operator.derivative is stiffness and floor is None:
+            multigrid.trust_coarse_matrices()
+        if matrices.has_negative_reaction:
+            check_well_posed(multigrid, metric.pinned, space.weights)
+    elif matrices.has_negative_reaction and matrices.lower_order is not None:
+        metric.assign(add_skew(matrices.lower_order + stiffness.scaled(_STEEP), operator))
+        advice = " A minimal-surface energy bears none: where it is steep, it has no stiffness."
+        check_well_posed(multigrid, metric.pinned, space.weights, advice)
+    return Hierarchy(metric, meshes)
+
+
+def _transfers(space: Lagrange, matrices: Matrices, dirichlet: Flags) -> tuple[list[Transfer], int]:
+    """The mesh's own levels are blind to stretched cells. Algebraic ones follow the matrix."""
+    prolongations = () if space.stretched else space.prolongations
+    matrix, always = matrices.stiffness, space.degree - 1
+    return build_transfers(matrix, prolongations, dirichlet, matrices.diffusion_range, always)
