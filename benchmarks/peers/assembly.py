@@ -15,7 +15,7 @@ from obstacle.backend import MPI, PETSc, dolfinx, ufl
 def assemble(problem: Problem, grid: Grid) -> System:
     """The system on DOLFINx's own mesh of `grid`, whose cells are those of the built-in shapes.
 
-    The load and the convection are constant, and the diffusion is constant on each cell.
+    The load and the convection are affine, and the diffusion is constant on each cell.
     """
     fem = dolfinx.fem
     cells = [(count - 1) // problem.degree for count in grid.shape]
@@ -48,7 +48,10 @@ def assemble(problem: Problem, grid: Grid) -> System:
         k.x.array[:] = given(centres) if callable(given) else given
         form = k * ufl.dot(ufl.grad(u), ufl.grad(v))
         if problem.convection is not None:
-            form += ufl.dot(ufl.as_vector([*map(float, problem.convection)]), ufl.grad(u)) * v
+            flow = [fem.Function(V) for _ in problem.convection]
+            for component, data in zip(flow, problem.convection, strict=True):
+                component.x.array[:] = grid.sample(data)[numbers]
+            form += ufl.dot(ufl.as_vector(flow), ufl.grad(u)) * v
         K = stored(form * dx)
         # Right angles leave zeros in the pattern, which would slow every product.
         diagonal = K.diagonal()

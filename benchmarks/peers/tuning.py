@@ -89,10 +89,18 @@ def applicable(problem: Problem, levels: Sequence[Level]) -> dict[str, Solver]:
             name.replace("ICC", "ILU"): {key: swaps.get(v, v) for key, v in options.items()}
             for name, options in choices.items()
         }
+        # Where the grid's order follows a strong flow, ILU alone is nearly a direct solve. More
+        # fill is no faster. It comes first, because the others can fail on such a flow.
+        strong = {
+            f"{krylov}, ILU": {"ksp_type": krylov, "ksp_rtol": 1e-2, "pc_type": "ilu"}
+            for krylov in ("bcgs", "gmres")
+        }
+        choices = strong | choices if problem.diffusion < 0.01 else choices | strong
     if problem.energy != "dirichlet":
+        # The line searches cp, secant and bisection are slower.
         choices |= {
             f"{name}, backtracking": {**choices[name], "snes_linesearch_type": "bt"}
-            for name in ("MG, SOR, 1e-3", "MG, ICC, 1e-3")
+            for name in _GEOMETRIC
         }
     if problem.volume is None:
         return {name: partial(newton, levels, options, 0.1) for name, options in choices.items()}

@@ -19,18 +19,38 @@ def problems() -> dict[str, Problem]:
     """The problems on their finest meshes. Their data is such that quadrature plays no part."""
     ball = replace(example("ball", 257), exact=None)
     signorini = obstacle.load("signorini", {"mesh.cells": [16, 8], "mesh.refine": 5})
+    square, zero = Shape("rectangle", cells=[8, 8]), [Boundary("all", value=0)]
+    swept = Problem(
+        square,
+        refine=5,
+        diffusion=1e-3,
+        convection=(1, 0.5),
+        load=2,
+        lower=0,
+        upper=1,
+        boundary=zero,
+    )
     return {
         "3D": Problem(
             _box(4),
             refine=4,
             load=-1,
             lower="0.4 - x^2 - y^2 - z^2",
-            boundary=[Boundary("all", value=0)],
+            boundary=zero,
         ),
         "degree 2": replace(ball, degree=2, refine=4),
         "Signorini": replace(signorini, exact=None),
         "convection": replace(example("spiral", 257), convection=(2, 0)),
+        "Peclet 1000": swept,
+        "Peclet 1000, rotating": replace(swept, convection=("0.5 - y", "x - 0.5"), load="x - 0.4"),
         "minimal surface": replace(ball, energy="minimal-surface"),
+        "steep surface": Problem(
+            Shape("rectangle", corners=[[-1.5, -1.5], [1.5, 1.5]], cells=[8, 8]),
+            refine=5,
+            energy="minimal-surface",
+            lower="0.5 - 4*r^2",
+            boundary=[Boundary("all", value="log(cos(y)/cos(x))")],
+        ),
         "volume": replace(ball, volume=4),
         "jump of 1e6": replace(ball, diffusion="where(max(abs(x - 1), abs(y)) < 0.5, 1e6, 1)"),
     }
@@ -74,7 +94,7 @@ def _row(problem: Problem, refinements: int, runs: int) -> dict[str, object]:
         "steps": ", ".join(map(str, steps)),
         "growth": Target(steps[-1] / steps[0], at_most=1.5),
         **seconds,
-        "ours / PETSc": seconds["ours"] / seconds["PETSc"],
+        "ours / PETSc": Target(seconds["ours"] / seconds["PETSc"], at_most=0.8),
         "our distance": Target(mine.distance, at_most=tuning.ACCURACY),
         "PETSc's": theirs.distance,
         "settings": f"{mine.setting}; {theirs.setting}",
