@@ -126,11 +126,11 @@ class Projection:
 
     def _line_search(self, x: Reals, rhs: Reals, c: Reals, direction: Reals) -> tuple[Reals, float]:
         """The direction clipped to the bounds, and how much of that is best."""
-        level, bounds, d = self._level, self._bounds.arrays, self._clipped
+        level, bounds = self._level, self._bounds.arrays
         if not level.layout.total(float(bounded.count_crossings(x, *bounds, c, direction))):
             return direction, 1.0  # a Galerkin correction lowers the energy as it is
-        bounded.clip(x, *bounds, c, direction, d)
-        return d, self._best_length(rhs, c, d)
+        bounded.clip(x, *bounds, c, direction, self._clipped)
+        return self._clipped, self._best_length(rhs, c, self._clipped)
 
     def _best_length(self, rhs: Reals, c: Reals, d: Reals) -> float:
         level, matrix = self._level, self._level.matrix

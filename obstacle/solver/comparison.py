@@ -42,10 +42,11 @@ def compare(
             " raise --accuracy"
         )
     norm = H1Norm(*matrices.laplacian, space.weights, space.length)
-    size = norm.size(reference.answer.u)[0] or 1.0
+    solved = reference.answer().u
+    size = norm.size(solved)[0] or 1.0
 
     def error(u: Reals) -> float:
-        return float(norm(u - reference.answer.u)[0] / size)
+        return float(norm(u - solved)[0] / size)
 
     for aided, schemes in ((True, AIDED), (False, PLAIN)):
         for method, name in _NAMES.items():

@@ -18,7 +18,9 @@ def choose_datum(problem: DiscreteProblem) -> tuple[float, Reals | float]:
     data = problem.values[problem.dirichlet]
     low, high = layout.least(data.min(initial=np.inf)), layout.greatest(data.max(initial=-np.inf))
     if parts is None:
-        return (low + high) / 2, 0.0
+        middle = (low + high) / 2
+        # Within the data's own range an offset costs no digits, and is not worth the copies.
+        return (middle, 0.0) if abs(middle) > 2 * (high - low) else (0.0, middle)
     if low <= high:
         datum = (low + high) / 2
         heights = _resting_heights(problem, datum)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import fbhf_core as core
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
@@ -27,7 +29,11 @@ class GradientSolve(core.Resolvent):
 
     def backward(self, x: Reals, force: Reals, step: float = 1.0) -> Reals:
         self.projection.pressure = step * self.pressure
-        y = self.projection(x, -step * force)
+        if step == 1:  # negate in place and back, because fresh memory costs more than that
+            y = self.projection(x, np.negative(force, out=force))
+            np.negative(force, out=force)
+        else:
+            y = self.projection(x, -step * force)
         self.pressure = self.projection.pressure / step
         return y
 

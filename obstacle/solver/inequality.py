@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from obstacle.solver.stopping import JudgedRule, StoppingRule
 
 @dataclass(frozen=True)
 class Outcome:
-    answer: Answer
+    answer: Callable[[], Answer]  # finds the forces and the contact set; call it once
     finest: LevelResult
     levels: list[Row]  # the counts of all levels, coarsest first
 
@@ -50,7 +50,7 @@ class VariationalInequality:
         self._dirichlet: Flags | None = None
         self._hierarchy: Hierarchy | None = None
         self._settings: tuple[bool, tuple[float, ...]] = True, ()
-        self._last_answer: Reals | None = None
+        self._last_answer: tuple[Reals, float] | None = None  # with its datum
 
     def update(
         self,
@@ -108,6 +108,7 @@ class VariationalInequality:
         if scheme.is_nested:
             base = problem.with_boundary_data(self._guess(problem, flat, datum))
             start = nested.start(problem, own, base, self.hierarchy.meshes)
+            del base  # fresh memory is slow, and the steps can use this
         else:
             start = Start(problem.admissible(flat))
         own.begin(problem, start.u, start.is_near)
@@ -124,8 +125,8 @@ class VariationalInequality:
         forces.cache_clear()
         result = iterate(inclusion, stepper, start.u, duals, rule, max_steps, observer)
 
-        answer = finish(result.u, accuracy, self.problem, tolerance)
-        self._last_answer = answer.u if result.status == "converged" else None
+        answer = partial(finish, result.u, accuracy, self.problem, tolerance)
+        self._last_answer = (result.u, datum) if result.status == "converged" else None
         return Outcome(answer, result, [*nested.levels, result.counts])
 
     def _guess(self, problem: DiscreteProblem, flat: Reals | float, datum: float) -> Reals | float:
@@ -136,4 +137,4 @@ class VariationalInequality:
         moved = problem.admissible(u - np.sign(problem.operator(u)) * (1 + np.abs(u)))
         if problem.volume is None and not self.space.total(moved != u):
             return flat
-        return self._last_answer - datum
+        return self._last_answer[0] + (self._last_answer[1] - datum)

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from obstacle.compiled import Reals
+from obstacle.compiled import Indices, Reals, kernel, row_product
 from obstacle.multigrid.matrix import SparseMatrix
+from obstacle.multigrid.smoothing import weighted_square
 
 
 @dataclass(frozen=True)
@@ -24,19 +25,24 @@ class H1Norm:
     weights: Reals  # the lumped measure
     length: float
 
-    def __call__(self, v: Reals) -> Reals:
-        slopes = self.factor * (v @ (self.laplacian @ v))
-        slopes, heights = self.laplacian.layout.total(np.array([slopes, self._heights(v)]))
-        return np.sqrt([abs(slopes) + heights, heights])
+    def __call__(self, v: Reals, mean: float = 0.0) -> Reals:
+        """Of v - mean."""
+        layout = self.laplacian.layout
+        layout.update_neighbours(v)
+        slopes, heights = layout.total(_squares(*self.laplacian.csr, self.weights, v, mean))
+        heights /= self.length**2
+        return np.sqrt([self.factor * abs(slopes) + heights, heights])
 
     def l2(self, v: Reals) -> float:
         """The second of the pair alone, which costs far less."""
-        return math.sqrt(self.laplacian.layout.total(self._heights(v)))
+        return (
+            math.sqrt(self.laplacian.layout.total(weighted_square(self.weights, v))) / self.length
+        )
 
     def size(self, u: Reals, least_height: float = 0.0) -> Reals:
         """The norm of u less its mean, but no less than that of a constant `least_height`."""
         mean = self.laplacian.layout.total(self.weights @ u) / self._measure
-        return np.maximum(self(u - mean), self.of_constant(least_height))
+        return np.maximum(self(u, mean), self.of_constant(least_height))
 
     def of_constant(self, height: float) -> float:
         return height * math.sqrt(self._measure) / self.length
@@ -45,8 +51,16 @@ class H1Norm:
     def _measure(self) -> float:
         return float(self.laplacian.layout.total(self.weights.sum()))
 
-    def _heights(self, v: Reals) -> float:
-        return float((self.weights * v) @ v) / self.length**2
+
+@kernel
+def _squares(
+    starts: Indices, columns: Indices, values: Reals, weights: Reals, v: Reals, mean: float
+) -> tuple[float, float]:
+    slopes = heights = 0.0
+    for i in range(starts.size - 1):
+        slopes += (v[i] - mean) * row_product(starts, columns, values, i, v, v[i])
+        heights += weights[i] * (v[i] - mean) ** 2
+    return slopes, heights
 
 
 def relative(error: Reals, size: Reals) -> float:

@@ -28,7 +28,7 @@ _VISIBLE = 1e-3  # of the relief: a greater violation between the nodes gets a n
 
 def report(problem: Problem, inequality: VariationalInequality, outcome: Outcome) -> Solution:
     space, conditions = inequality.space, inequality.conditions
-    answer, finest = outcome.answer, outcome.finest
+    answer, finest = outcome.answer(), outcome.finest
     u, function, contact = answer.u, space.function(answer.u), answer.on_lower | answer.on_upper
     forces = answer.forces
     if problem.volume is not None:

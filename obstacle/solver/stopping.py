@@ -111,7 +111,7 @@ class Verdict:
     ) -> None:
         self.newton, self.tolerance = newton, tolerance
         self._norm, self._size_of, self._max_steps = norm, size, max_steps
-        self._last, self._last_move = start.copy(), 0.0
+        self._last, self._last_move = start, 0.0
         self._size, self._is_size_known = np.zeros(2), False
         self._step, self._next_check, self._scale = 0, FIRST_CHECK, 1.0
 
@@ -121,12 +121,12 @@ class Verdict:
             self._size = self._size_of(u, self.tolerance)
         forecast = self._forecast(u)
         error = self._scale * forecast
-        self._is_size_known = error < 1e-3
+        self._is_size_known = error < 0.02
         if not math.isfinite(error):
             return math.nan
         if error > self.tolerance and self._step < min(self._next_check, self._max_steps):
             return error
-        if error <= self.tolerance and self._is_proven():
+        if error <= self.tolerance and self._is_proven(u):
             return error
         if self._is_size_known:
             self._size = self._size_of(u, self.tolerance)
@@ -137,10 +137,10 @@ class Verdict:
 
     def _forecast(self, u: Reals) -> float:
         before, self._last_move = self._last_move, relative(self._norm(u - self._last), self._size)
-        self._last[:] = u
+        self._last = u.copy()
         return _next_move(before, self._last_move)
 
-    def _is_proven(self) -> bool:
+    def _is_proven(self, u: Reals) -> bool:
         return False
 
 
@@ -156,17 +156,20 @@ class EnergyVerdict(Verdict):
         rule.unit = math.sqrt(least_diffusion)
         self._defects: list[float] = []
 
+    def __call__(self, u: Reals, pressure: float) -> float:
+        error, self._last = super().__call__(u, pressure), u  # each step makes a new array
+        return error
+
     def _forecast(self, u: Reals) -> float:
         self._defects.append(self._rule(u, 0.0))
-        self._before, self._last = self._last, u.copy()
         return relative(np.array([self._defects[-1]]), self._size[:1])
 
-    def _is_proven(self) -> bool:
+    def _is_proven(self, u: Reals) -> bool:
         *earlier, defect = self._defects
         if not defect:
             return True
         if not earlier or defect > _FAST * earlier[-1] or self._scale != 1:
             return False
-        smooth = self._norm.l2(self._last - self._before) * defect / earlier[-1]
+        smooth = self._norm.l2(u - self._last) * defect / earlier[-1]
         pull = self._reach * self._defect.pull / self._rule.unit
         return relative(np.array([pull, smooth]), self._size) <= 3 * self.tolerance
