@@ -19,7 +19,7 @@ run: setup
 	$(BIN)/python run.py solve ball --plot
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

@@ -12,9 +12,12 @@ dependencies:
   - h5py
   - matplotlib-base
   - meshio
+  - netcdf4
   - numba
-  - numpy>=2
+  - numpy>=2.3
   - pip
   - python-gmsh
   - pyvista>=0.47
+  - rasterio
+  - scipy
   - setuptools

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from obstacle.caches import private_folder
 
 type Reals = NDArray[np.float64]
 type Flags = NDArray[np.bool_]
@@ -40,8 +43,16 @@ def kernel[F: Callable[..., Any]](function: F, allocates: bool = False) -> F:
     """
     hints = function.__annotations__
     signature = tuple(_TYPES[hint] for name, hint in hints.items() if name != "return")
-    compiled: F = numba.njit(signature, cache=True, _nrt=allocates, **_OPTIONS)(function)
-    return compiled
+    compiled = numba.njit(_nrt=allocates, **_OPTIONS)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # Numba can write neither beside the source nor in the home
+        with suppress(OSError, RuntimeError):
+            numba.config.CACHE_DIR = str(private_folder())
+            compiled.enable_caching()
+    compiled.compile(signature)
+    compiled.disable_compile()
+    return cast(F, compiled)
 
 
 def allocating_kernel[F: Callable[..., Any]](function: F) -> F:

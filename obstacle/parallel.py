@@ -40,6 +40,13 @@ def _portable(error: Exception) -> Exception:
     return error
 
 
+def unlimited(comm: MPI.Comm) -> MPI.Comm:
+    """`comm` for objects of any size. Its own methods fail at 2 GiB, before MPI-4."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
+
+
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run `action` on rank 0 and give every rank its result, or its error."""
     result = None

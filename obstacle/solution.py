@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from obstacle.backend import MPI, dolfinx
 from obstacle.errors import InputError
+from obstacle.mesh.ghosts import with_ghost_cells
 from obstacle.output import pictures
 from obstacle.output.folder import read_results
 from obstacle.output.functions import from_grid, to_grid
 from obstacle.output.probe import Probe
 from obstacle.output.results import write_results
 from obstacle.output.vtk import merge
-from obstacle.parallel import on_root, together
+from obstacle.parallel import on_root, together, unlimited
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -115,7 +116,7 @@ class Solution:
         """
         if path is None and not show:
             raise InputError("plot needs a file to draw into, or show=True")
-        pieces = self.comm.gather(to_grid(self.fields))
+        pieces = unlimited(self.comm).gather(to_grid(self.fields))
 
         def draw() -> None:
             results = merge(pieces or []), self.summary, self.history
@@ -142,5 +143,5 @@ def read(folder: str | os.PathLike[str], comm: MPI.Comm | None = None) -> Soluti
         if comm.rank == 0:
             grid, *record = read_results(Path(folder).expanduser())
     summary, history = comm.bcast(record)
-    fields = {"lower": None, "upper": None} | from_grid(grid, comm)
+    fields = {"lower": None, "upper": None} | with_ghost_cells(from_grid(grid, comm))
     return Solution(**fields, summary=summary, history=history)

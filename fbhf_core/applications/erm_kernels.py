@@ -7,6 +7,8 @@ row i is divided by scales[i] on the fly.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -19,7 +21,17 @@ Rows = tuple[Array, NDArray[np.integer], NDArray[np.integer], Array]
 HINGE, ABSOLUTE, SQUARED, LOGISTIC = range(4)
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+def _compiled(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        try:
+            return njit(cache=True, **options)(function)
+        except RuntimeError:  # there is no folder to keep the cache in
+            return njit(**options)(function)
+
+    return decorate
+
+
+@_compiled(fastmath={"reassoc", "contract"})
 def _dot(rows: Rows, i: int, x: Array) -> float:
     data, indices, indptr, scales = rows
     row, total = data[indptr[i] : indptr[i + 1]], 0.0
@@ -32,7 +44,7 @@ def _dot(rows: Rows, i: int, x: Array) -> float:
     return total / scales[i]
 
 
-@njit(cache=True)
+@_compiled()
 def _add(rows: Rows, i: int, amount: float, out: Array) -> None:
     data, indices, indptr, scales = rows
     row, amount = data[indptr[i] : indptr[i + 1]], amount / scales[i]
@@ -44,7 +56,7 @@ def _add(rows: Rows, i: int, amount: float, out: Array) -> None:
             out[k] += amount * row[k]
 
 
-@njit(cache=True)
+@_compiled()
 def conjugate_prox(loss: int, p: float, tau: float, target: float) -> float:
     """The proximal map of tau times the conjugate of one sample's loss."""
     if loss == HINGE:
@@ -65,7 +77,7 @@ def conjugate_prox(loss: int, p: float, tau: float, target: float) -> float:
     return -target * q
 
 
-@njit(cache=True)
+@_compiled()
 def sweep(
     rows: Rows, loss: int, targets: Array, weight: float, y: Array, u: Array, s0: float, s1: float
 ) -> tuple[Array, Array, Array]:
@@ -83,7 +95,7 @@ def sweep(
     return v, du, carried
 
 
-@njit(cache=True)
+@_compiled()
 def skew_product(rows: Rows, u: Array, columns: int) -> Array:
     """The product of u with the lower triangle of A A^T minus its upper triangle."""
     out, before, after = np.zeros_like(u), np.zeros(columns), np.zeros(columns)

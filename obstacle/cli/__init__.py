@@ -36,8 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Until a command has something to save, SIGTERM is the same as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        launch.join_job()
+        launch.leave_interactive_job()
         args = _parse(list(sys.argv[1:] if argv is None else argv))
+        launch.join_job()
         status: int = import_module(f"obstacle.cli.{args.command}").run(args)
     except InputError as error:
         if launch.is_root():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import signal
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -31,10 +30,6 @@ def limit_threads() -> None:
 
 def world() -> MPI.Comm:
     """Load MPI and FEniCS, and return the communicator of all ranks."""
-    # PETSc takes these signals over and aborts on them, which would defeat `nohup`, `| head` and
-    # a clean stop. They wait until Python has them back.
-    taken = (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM)
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, taken)
     try:
         from obstacle.backend import MPI
     except ModuleNotFoundError as error:
@@ -42,12 +37,26 @@ def world() -> MPI.Comm:
             f"{error.name} is not installed. DOLFINx comes with this package on Linux x86-64 only;"
             " elsewhere install fenics-dolfinx from conda or Spack (see docs/installation.md)."
         ) from error
-    finally:
-        for number in taken:
-            if (handler := signal.getsignal(number)) is not None:
-                signal.signal(number, handler)
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return MPI.COMM_WORLD
+
+
+def leave_interactive_job() -> None:
+    """Forget the job of `srun -n 4 --pty bash`, whose other tasks would never join this one."""
+    inherited = os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+    launched = {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys()  # by an mpirun
+    # A step that srun starts from that shell has the same variables, but no terminal.
+    if "SLURM_PTY_PORT" in os.environ and inherited and not launched and _has_terminal():
+        for name in list(os.environ):
+            if name.startswith(("PMI_", "PMIX_", "SLURM_STEP_NUM_TASKS")):
+                del os.environ[name]
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
 
 
 def join_job() -> None:
@@ -59,6 +68,11 @@ def join_job() -> None:
     size, rank, launcher = _launcher()
     doomed = "PMIX_RANK" in os.environ and find_spec("dolfinx_solver") is not None
     if not doomed and (size == 1 or world().size > 1):
+        return
+    # A command that is not srun's own task may come from a shell that is, and then runs alone.
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    if "srun" in launcher and rank == 0 and not (doomed or is_task):
+        print(f"obstacle: note: running on 1 rank, not on srun's {size}", file=sys.stderr)
         return
     if rank > 0:
         raise SystemExit(0)  # a failure here could get rank 0 killed before it has spoken

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import fcntl
+import os
+import shlex
+import subprocess
+import sysconfig
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from obstacle.backend import MPI, dolfinx
+from obstacle.caches import private_folder
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.parallel import together
@@ -31,26 +36,56 @@ def _cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
     FFCx takes a C file without its ".cached" mark to mean that another process is at work, and
     waits for it in vain if that process was killed. Under the lock such a file is a leftover.
     """
-    folder = Path(dolfinx.jit.get_options()["cache_dir"], "fbhf-obstacle")
     with ExitStack() as stack:
-        with together(comm):
-            if comm.rank == 0:
-                _lock_and_tidy(folder, stack)
-        yield {"cache_dir": folder}
+        # Nodes may have caches of their own. A lock that is taken has been tidied by its holder.
+        for is_turn in (comm.rank == 0, comm.rank > 0):
+            with together(comm):
+                if is_turn:
+                    folder = _lock_and_tidy(stack, wait=comm.rank == 0)
+        try:
+            yield {"cache_dir": folder}
+        except Exception as error:
+            if (advice := _missing_tool()) is None:
+                raise
+            raise InputError(f"DOLFINx cannot compile its forms: {advice}") from error
 
 
-def _lock_and_tidy(folder: Path, stack: ExitStack) -> None:
+def _lock_and_tidy(stack: ExitStack, wait: bool) -> Path:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = stack.enter_context((folder / "lock").open("a"))
+        folder, lock = _open_lock(Path(dolfinx.jit.get_options()["cache_dir"]), stack)
     except OSError as error:
-        raise InputError(
-            f"cannot write compiled forms to {folder}: {error.strerror}. "
-            "Set XDG_CACHE_HOME to a folder that you can write to."
-        ) from None
+        try:
+            folder, lock = _open_lock(private_folder(), stack)
+        except OSError:
+            raise InputError(
+                f"cannot write compiled forms to {error.filename}: {error.strerror}. "
+                "Set XDG_CACHE_HOME to a folder that you can write to."
+            ) from None
     with suppress(OSError):  # some network file systems have no locks; then nothing is removed
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         names = {path.name for path in folder.iterdir()}
         for name in names:
             if name.endswith(".c") and f"{name}.cached" not in names:
                 (folder / name).unlink()
+    return folder
+
+
+def _open_lock(cache: Path, stack: ExitStack) -> tuple[Path, TextIO]:
+    (folder := cache / "fbhf-obstacle").mkdir(parents=True, exist_ok=True)
+    return folder, stack.enter_context((folder / "lock").open("a"))
+
+
+def _missing_tool() -> str | None:
+    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+    headers = f"-I{sysconfig.get_path('include')}"
+    try:
+        trial = subprocess.run(
+            [*shlex.split(compiler), headers, "-fsyntax-only", "-xc", "-"],
+            input=b"#include <Python.h>",
+            capture_output=True,
+        )
+    except OSError:
+        return f"there is no C compiler ({compiler}). Install gcc, or name another in CC"
+    if trial.returncode:
+        return f"the C compiler ({compiler}) fails on Python's headers. Install gcc and python3-dev"
+    return None

@@ -17,6 +17,7 @@ from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import cell_count, chunks, coordinate_element, point_map
 from obstacle.parallel import together
 from obstacle.problem.model import Data
+from obstacle.problem.table import Table
 
 type CellValues = Callable[[Any], Reals]  # from cell indices to values (cell, point)
 
@@ -42,6 +43,11 @@ class Field:
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         values = np.asarray(values)
+        if isinstance(self.data, Table) and (holes := np.isnan(values)).any():
+            if self.infinity is None:
+                where = point_text(x[:, holes.argmax()])
+                raise InputError(f"{self.name}: the table {self.data.path} has no data at {where}")
+            values[holes] = self.infinity
         if values.dtype.kind not in "biuf" or values.shape not in ((), x.shape[1:], x[:1].shape):
             raise InputError(
                 f"{self.name} must give one real number for each of the {x.shape[1]} points in x, "

@@ -57,7 +57,7 @@ def _from_root(
     data = None
     with together(comm):
         if comm.rank == 0:
-            data = _mesh_data(source, problem.degree)
+            data = _mesh_data(source, problem)
     cell, cells = comm.bcast(data and (data.cell, len(data.cells)))
     check_size(comm, cell, cells, refinements, problem.degree)
     if comm.size == 1 or refinements == 0 or cells >= _CELLS_PER_RANK * comm.size:
@@ -71,12 +71,12 @@ def _from_root(
     return spread(comm, serial), comm.bcast(refinements)
 
 
-def _mesh_data(source: Shape | Path, degree: int) -> MeshData:
+def _mesh_data(source: Shape | Path, problem: Problem) -> MeshData:
     if isinstance(source, Shape):
-        return shape_mesh(source, degree)
+        return shape_mesh(source, problem.degree)
     from obstacle.mesh.files import read_mesh  # slow to import, and shapes do without
 
-    return read_mesh(source)
+    return read_mesh(source, problem.tags or ())
 
 
 def _callers_domain(problem: Problem) -> Domain:

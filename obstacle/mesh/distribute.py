@@ -13,13 +13,14 @@ from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import lagrange
 from obstacle.mesh.layout import fetch_rows, ranges_of
 from obstacle.mesh.prolongation import Prolongation
+from obstacle.parallel import unlimited
 
 _FEW_CELLS_PER_RANK = 20  # graph partitioners can fail below this
 
 
 def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     """The domain of the mesh that rank 0 passes."""
-    outline, count = comm.bcast(data and (_without_cells(data), len(data.cells)))
+    outline, count = unlimited(comm).bcast(data and (_without_cells(data), len(data.cells)))
     data = data or outline
     element = lagrange(data.cell, data.order)
     gdim = data.points.shape[1]

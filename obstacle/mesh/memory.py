@@ -10,7 +10,7 @@ import re
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from obstacle.backend import MPI
@@ -45,7 +45,8 @@ def recycling() -> Iterator[None]:
     """Have glibc keep freed arrays for the next ones, instead of returning them to the system.
 
     Touching fresh pages costs more than a matrix product over them, most of all in a virtual
-    machine. Afterwards the limits are those that glibc reaches by itself beside large arrays.
+    machine. Afterwards all that is free goes back, and the limits are those that glibc reaches by
+    itself beside large arrays.
     """
     if platform.libc_ver()[0] != "glibc":
         yield
@@ -59,6 +60,7 @@ def recycling() -> Iterator[None]:
         mallopt(mmap_max, 1 << 16)
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 64 << 20)
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def peak_memory_mb(comm: MPI.Comm) -> float:
@@ -70,11 +72,17 @@ def peak_memory_mb(comm: MPI.Comm) -> float:
     return float(comm.allreduce(peak * (1 if sys.platform == "darwin" else 1024) / 1e6))
 
 
-def _machine_memory() -> int:
-    """Physical memory, or a container's limit if that is lower."""
+def _machine_memory(root: Path = Path("/")) -> int:
+    """Physical memory, or the lowest limit of the control groups that this process is in."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            tree, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            for part in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # the limit may be "max"
+                    path = root / "sys/fs/cgroup" / tree / part.relative_to("/") / name
+                    limits.append(int(path.read_text()))
     return min(limits)

@@ -86,20 +86,35 @@ def _assemble_mesh(
     ghosts = (parents.ghosts[:, None] * count + np.arange(count)).ravel()
     owners = np.repeat(parents.owners, count)
     cell_map = cpp.common.IndexMap(comm, parents.size_local * count, ghosts, owners, 1202)
+    maps = vertices.dofmap.index_map, nodes.dofmap.index_map
+    return mesh_like(coarse, cell_map, maps[0], cells, maps[1], node_table, x)
+
+
+def mesh_like(
+    model: Any,
+    cell_map: Any,
+    vertex_map: Any,
+    cells: NDArray[np.int32],
+    node_map: Any,
+    node_table: NDArray[np.int32],
+    x: Reals,
+) -> Any:
+    """A mesh with the `model`'s kind of cell, from tables that are already distributed."""
+    cpp, cell, comm = dolfinx.cpp, model.topology.cell_name(), model.comm
     topology = cpp.mesh.Topology(
-        coarse.topology.cell_type,
-        vertices.dofmap.index_map,
+        model.topology.cell_type,
+        vertex_map,
         cell_map,
         cpp.graph.AdjacencyList_int32(cells),
         global_numbers(cell_map),
     )
-    element = lagrange(cell, coarse.geometry.cmaps[0].degree)
+    element = lagrange(cell, model.geometry.cmaps[0].degree)
     geometry = cpp.mesh.Geometry_float64(
-        nodes.dofmap.index_map,
+        node_map,
         node_table,
         dolfinx.fem.coordinate_element(element.basix_element)._cpp_object,
         np.ascontiguousarray(x),
-        global_numbers(nodes.dofmap.index_map),
+        global_numbers(node_map),
     )
     ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(x.shape[1],)))
     return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl_domain)

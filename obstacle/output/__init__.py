@@ -2,3 +2,5 @@
 
 # Every file that has room for it carries this, so that a later run knows what it may replace.
 MARK = "fbhf-obstacle"
+# For matplotlib, whatever the user's settings: our labels are not LaTeX, which may be missing too.
+NO_LATEX = {"text.usetex": False}

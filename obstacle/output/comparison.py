@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from obstacle.output import MARK, files
+from obstacle.output import MARK, NO_LATEX, files
 from obstacle.output import folder as layout
 from obstacle.output.tables import csv_text
 
@@ -35,7 +35,10 @@ def check_replaceable(folder: Path) -> None:
 
 def write(folder: Path, entries: Sequence[Entry]) -> None:
     table = csv_text(_COLUMNS.split(","), (entry.row for entry in entries))
-    plot = _png(entries)
+    from matplotlib import rc_context
+
+    with rc_context(NO_LATEX):
+        plot = _png(entries)
     with files.writing_to(folder), files.staging(folder) as stage:
         (stage / TABLE).write_bytes(table.encode())
         (stage / PLOT).write_bytes(plot)

@@ -9,14 +9,15 @@ moment all names show one set, and the next writer clears up after a kill.
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
+from obstacle import locks
 from obstacle.errors import InputError
 
 WORK = ".obstacle-writing"
@@ -47,7 +48,7 @@ def check_writable(folder: Path) -> None:
 
 def write_atomic(path: Path, content: str | bytes) -> None:
     """Replace one file. Text is written as UTF-8, with its line ends as they are."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     with writing_to(path):
         try:
             with draft.open("wb") as file:
@@ -61,16 +62,9 @@ def write_atomic(path: Path, content: str | bytes) -> None:
             draft.unlink(missing_ok=True)
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> AbstractContextManager[None]:
     """Wait for other writers of `folder`, and keep them out."""
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # some network file systems have no locks
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(handle)
+    return locks.locked(folder / ".obstacle-lock")
 
 
 @contextmanager
@@ -126,7 +120,10 @@ def duplicate(source: Path, target: Path) -> None:
 
 def is_switching(folder: Path, name: Path) -> bool:
     """Whether `name` is one of the links of a switch that is under way or was killed."""
-    return (folder / name).is_symlink() and (folder / name).readlink() == _link_target(name)
+    try:
+        return (folder / name).readlink() == _link_target(name)
+    except OSError:
+        return False
 
 
 def _settle(folder: Path) -> None:

@@ -7,6 +7,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,8 @@ def check_replaceable(
     files.check_writable(folder)
     with files.writing_to(folder):
         for name in names:
-            if (foreign := _in_the_way(folder, name, ours)) is not None:
+            # Look again: another writer may be turning the file into a link, and back.
+            if all((foreign := _in_the_way(folder, name, ours)) for _ in range(5)):
                 raise InputError(
                     f"{foreign} is in the way and obstacle did not write it;"
                     " move it, or choose another folder for the results"
@@ -129,6 +131,7 @@ def _in_the_way(folder: Path, name: Path, ours: Callable[[Path], bool] = _is_our
         if path.is_symlink() or (path.exists() and not path.is_dir()):
             return path
     path = folder / name
-    if not os.path.lexists(path) or files.is_switching(folder, name):
-        return None
-    return None if path.is_file() and not path.is_symlink() and ours(path) else path
+    with suppress(FileNotFoundError):
+        if os.path.lexists(path) and not files.is_switching(folder, name):
+            return None if path.is_file() and not path.is_symlink() and ours(path) else path
+    return None

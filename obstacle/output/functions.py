@@ -14,6 +14,7 @@ from obstacle.mesh.data import MeshData
 from obstacle.mesh.distribute import distribute
 from obstacle.mesh.geometry import reference_nodes
 from obstacle.output.vtk import Grid
+from obstacle.parallel import unlimited
 
 
 def to_grid(functions: Mapping[str, dolfinx.fem.Function]) -> Grid:
@@ -48,12 +49,12 @@ def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Funct
     width = V.dofmap.list.shape[1]
     place = np.empty(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int64)
     place[V.dofmap.list] = mesh.topology.original_cell_index[:, None] * width + np.arange(width)
-    places = comm.gather(place) or []
+    places = unlimited(comm).gather(place) or []
     functions = {}
     for name in names:
         shares = [whole.fields[name][whole.cells.ravel()[p]] for p in places] if whole else None
         functions[name] = dolfinx.fem.Function(V, name=name)
-        functions[name].x.array[:] = comm.scatter(shares)
+        functions[name].x.array[:] = unlimited(comm).scatter(shares)
     return functions
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -19,8 +21,9 @@ _OFF_SURFACE = 0.2
 class Probe:
     """Finds points in a mesh. The search tree is built once."""
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: dolfinx.mesh.Mesh, reach: float = _ROUNDING) -> None:
+        """A point within `reach` diameters of a cell takes the value nearest to it."""
+        self._mesh, self._reach = mesh, reach
         self._element = coordinate_element(mesh)
         tdim = mesh.topology.dim
         owned = np.arange(cell_count(mesh), dtype=np.int32)
@@ -28,7 +31,7 @@ class Probe:
         if len(owned):
             flat = self._element.degree == 1 and tdim == mesh.geometry.dim
             # A curved cell bulges out of the box round its nodes.
-            padding = mesh.h(tdim, owned).max() * (_ROUNDING if flat else _OFF_SURFACE)
+            padding = mesh.h(tdim, owned).max() * (reach if flat else _OFF_SURFACE)
             self._tree = dolfinx.geometry.bb_tree(mesh, tdim, padding=padding, entities=owned)
 
     def values(
@@ -89,7 +92,7 @@ class Probe:
         reference = np.tile(self._element.points.mean(axis=0), (len(cells), 1))
         for _ in range(1 if simplex and self._element.degree == 1 else 20):  # Gauss-Newton
             mapped = self._element.tabulate(1, reference)[..., 0].transpose(1, 0, 2) @ nodes
-            step = (mapped[:, :1] @ np.linalg.pinv(mapped[:, 1:]))[:, 0]
+            step = _least_squares(mapped[:, 1:], mapped[:, 0])
             before, reference = reference, np.clip(reference - step, -0.5, 1.5)
             if np.abs(reference - before).max() < 1e-13:
                 break
@@ -99,7 +102,7 @@ class Probe:
         if simplex:
             inside /= np.maximum(inside.sum(axis=1, keepdims=True), 1.0)
         distance = self._distance(inside, nodes)
-        hit = distance <= _ROUNDING
+        hit = distance <= self._reach
         if tdim < mesh.geometry.dim:
             # Above a ridge a point is beside both cells, but by less than it is above them.
             hit |= distance <= np.minimum(_OFF_SURFACE, 1.5 * self._distance(reference, nodes))
@@ -112,6 +115,15 @@ class Probe:
     def _distance(self, reference: NDArray, nodes: NDArray) -> NDArray[np.float64]:
         basis = self._element.tabulate(0, reference)[0, :, :, 0]
         return np.linalg.norm(np.einsum("pn,pnx->px", basis, nodes), axis=1)
+
+
+def _least_squares(tangents: NDArray, offsets: NDArray) -> NDArray[np.float64]:
+    """Each offset (point, axis) as a sum of its tangents (point, direction, axis)."""
+    tdim = tangents.shape[1]
+    if not tangents[:, :, tdim:].any():
+        with suppress(np.linalg.LinAlgError):  # many times faster than the pseudo-inverse
+            return np.linalg.solve(tangents[:, :, :tdim].mT, offsets[:, :tdim, None])[:, :, 0]
+    return np.asarray(offsets[:, None] @ np.linalg.pinv(tangents))[:, 0]
 
 
 def _as_points(points: ArrayLike, gdim: int) -> tuple[NDArray[np.float64], tuple[int, ...]]:

@@ -33,7 +33,7 @@ def example_title(name: str) -> str:
 
 
 def example_table(source: str) -> Path:
-    tables = {TABLE_PREFIX + path.name: path for path in FOLDER.glob("*.csv")}
+    tables = {TABLE_PREFIX + path.name: path for path in FOLDER.iterdir() if path.suffix != ".toml"}
     if source not in tables:
         raise InputError(f"there is no table {shown(source)}; {suggestion(source, tables)}")
     return tables[source]

@@ -7,17 +7,29 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from obstacle.errors import InputError
 from obstacle.problem.formula import Constant, Formula, Parameters
 from obstacle.problem.graph import BUILT_IN, FUNCTIONS
 from obstacle.problem.syntax import NAME
-from obstacle.problem.table import Table
-from obstacle.problem.values import about, as_list, as_number, match, shown, whole
+from obstacle.problem.table import OPTIONS, Table
+from obstacle.problem.text import as_path
+from obstacle.problem.values import about, as_list, as_number, choice, match, shown, whole
 
 _COMPARISON = re.compile("[<>=≤≥≠]")
+_FILE = re.compile(r"(?i)\.(csv|txt|xyz|asc|tiff?|nc|npy)$")
+_FORMULA = re.compile(r"[xyz]|[-+]?[.\d]*\d(e[-+]?\d+)?|(?!/).*[*^].*|[^/\\]*(\w\(| [-+] ).*")
 _MAX_TAG = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """The u that is stored in a folder. A solve reads it."""
+
+    folder: Path
 
 
 def scalar(value: Any, parameters: Parameters, infinity: float | None = None) -> Any:
@@ -28,15 +40,18 @@ def scalar(value: Any, parameters: Parameters, infinity: float | None = None) ->
         if value.ufl_shape != ():
             raise InputError(f"expected a scalar, not an expression of shape {value.ufl_shape}")
         return value
-    if callable(value):
+    if callable(value) or isinstance(value, Result):
         return value
-    if isinstance(value, Mapping) and (key := table_key(value)):
-        return Table(value[key])
+    if isinstance(value, Mapping) and (key := file_key(value)):
+        if match(key, ["result"]):
+            return Result(as_path(value[key]))
+        options = {choice(name, OPTIONS): item for name, item in value.items() if name != key}
+        return Table(value[key], **options)
     number = as_number(value)
     if number is None:
         if not isinstance(value, str):
             raise InputError(f"expected a number or a formula, not {shown(value)}")
-        if value.lower().endswith(".csv"):
+        if _FILE.search(value):
             raise InputError(f"a table is given as {{ table = {shown(value)} }}")
         formula = Formula(value, parameters)
         if formula.value is None:
@@ -54,18 +69,21 @@ def constant(value: object, parameters: Parameters) -> float:
     return number
 
 
-def table_key(value: Mapping[Any, Any]) -> str | None:
-    """The key of { table = "file" }. A region may be called "table" too, but is not alone."""
-    if len(value) == 1:
-        ((key, path),) = value.items()
-        if match(key, ["table"]) and isinstance(path, str | os.PathLike):
-            return str(key)
+def file_key(value: Mapping[Any, Any]) -> str | None:
+    """The key of { table = "file", ... } or { result = "folder" }. Regions may be called so too."""
+    for key, path in value.items():
+        if isinstance(path, str | os.PathLike):
+            alone = all(match(other, OPTIONS) for other in value if other != key)
+            if match(key, ["table"]) and (alone or _FILE.search(str(path))):
+                return str(key)
+            if match(key, ["result"]) and len(value) == 1 and not _FORMULA.fullmatch(str(path)):
+                return str(key)
     return None
 
 
 def coefficient(value: object, parameters: Parameters, infinity: float | None = None) -> Any:
     """A scalar, or a dict of them by region."""
-    if isinstance(value, Mapping) and not table_key(value):
+    if isinstance(value, Mapping) and not file_key(value):
         return _by_region(value, lambda item: scalar(item, parameters, infinity))
     return scalar(value, parameters, infinity)
 
@@ -87,7 +105,7 @@ def vector(value: Any, parameters: Parameters) -> Any:
         return value if value.ufl_shape else (value,)
     if callable(value) and not isinstance(value, Formula | Table):
         return value
-    if isinstance(value, Mapping) and not table_key(value):
+    if isinstance(value, Mapping) and not file_key(value):
         regions = _by_region(value, lambda item: _components(item, parameters, scalar))
         if len({len(item) for item in regions.values()}) > 1:
             raise InputError("every region needs the same number of components")

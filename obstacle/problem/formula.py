@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from obstacle.errors import InputError
 from obstacle.problem.graph import AXES, BUILT_IN, Graph, Node
 from obstacle.problem.syntax import KEYWORDS, NAME, parse
-from obstacle.problem.values import about, as_number, shown
+from obstacle.problem.values import INVISIBLE, about, as_number, shown
 
 type Parameters = Mapping[str, float | str]
 
@@ -123,7 +123,7 @@ def checked_parameters(given: object) -> dict[str, float | str]:
         raise InputError(f"there are {len(given):,}; the limit is {MAX_PARAMETERS:,}")
     parameters: dict[str, float | str] = {}
     for key, value in given.items():
-        name = unicodedata.normalize("NFC", str(key))
+        name = unicodedata.normalize("NFC", INVISIBLE.sub("", str(key)))
         with about(name):
             if not NAME.fullmatch(name):
                 raise InputError("a name has only letters, digits and '_', and no digit first")

@@ -118,10 +118,4 @@ def _cell(value: object, shape: str) -> str:
     return choice(value, types)
 
 
-_READERS = {
-    "corners": _corners,
-    "center": _point,
-    "radius": _radius,
-    "cells": _cells,
-    "cell": _cell,
-}
+_READERS = dict(zip(SHAPE_KEYS, (_corners, _point, _radius, _cells, _cell), strict=True))

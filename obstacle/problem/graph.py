@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from operator import eq, ge, gt, le, lt, ne
 from typing import Any
 
 import numpy as np
@@ -36,23 +37,9 @@ FUNCTIONS: dict[str, Any] = {
     "max": np.maximum,
     "where": np.where,
 }
-_ARITHMETIC = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "negative": np.negative,
-}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "neg": np.negative}
 _LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
-_COMPARISONS = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
+_COMPARISONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq, "!=": ne}
 _same = functools.partial(np.isclose, rtol=1e-9, atol=0.0)
 # Nodes on a circle have r == 1 only up to rounding, which a condition on a place must allow for.
 _ROUNDED_COMPARISONS = _COMPARISONS | {

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from obstacle.errors import InputError
+from obstacle.problem.data import Result
 from obstacle.problem.formula import Constant, Formula, checked_parameters
 from obstacle.problem.geometry import SHAPE_KEYS, bound_lengths
 from obstacle.problem.model import Boundary, Problem, Shape
@@ -16,18 +17,11 @@ from obstacle.problem.table import Table
 from obstacle.problem.text import as_path
 from obstacle.problem.values import FieldError, about, as_list, match, shown, suggestion
 
+_COEFFICIENTS = ("load", "diffusion", "reaction", "convection")
 SECTIONS = {
     "parameters": (),
-    "mesh": ("shape", "file", *SHAPE_KEYS, "refine", "degree"),
-    "equation": (
-        "load",
-        "diffusion",
-        "reaction",
-        "convection",
-        "stabilisation",
-        "energy",
-        "volume",
-    ),
+    "mesh": ("shape", "file", "tags", *SHAPE_KEYS, "refine", "degree"),
+    "equation": (*_COEFFICIENTS, "stabilisation", "energy", "volume"),
     "obstacle": ("lower", "upper", "on"),
     "boundary": ("where", "value", "flux"),
     "solver": ("method", "boundary", "tolerance", "max_steps"),
@@ -36,8 +30,7 @@ SECTIONS = {
 _RENAMED = {"boundary": "boundary_mode", "solution": "exact"}
 # The section and key of each field of a Problem that is one value in the file.
 _FIELDS = {
-    "refine": ("mesh", "refine"),
-    "degree": ("mesh", "degree"),
+    **{key: ("mesh", key) for key in ("tags", "refine", "degree")},
     **{
         _RENAMED.get(key, key): (section, key)
         for section in ("equation", "obstacle", "solver", "exact")
@@ -160,7 +153,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Formula | Constant):
         return value.text
     if isinstance(value, Table):
-        return {"table": value.source}
+        return _plain({"table": value.source, **value.options})
+    if isinstance(value, Result):
+        return {"result": os.fspath(value.folder)}
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if isinstance(value, str | int):

@@ -10,20 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from obstacle.errors import InputError
-from obstacle.problem import data
+from obstacle.problem import data, values
 from obstacle.problem.formula import checked_parameters
 from obstacle.problem.geometry import SHAPE_KEYS, SHAPES, bound_lengths, shape_fields
-from obstacle.problem.text import as_path
-from obstacle.problem.values import (
-    FieldError,
-    about,
-    as_list,
-    as_number,
-    choice,
-    match,
-    shown,
-    whole,
-)
+from obstacle.problem.text import as_path, as_paths
+from obstacle.problem.values import FieldError, about, as_list, choice, shown, whole
 
 ENERGIES = ("dirichlet", "minimal-surface")
 STABILISATIONS = ("none", "supg")
@@ -84,6 +75,7 @@ class Problem:
     _: KW_ONLY
     refine: int = 0
     degree: int = 1
+    tags: Any = None  # files with more groups for a mesh file
     cell_tags: Any = None  # dolfinx MeshTags of the caller's own mesh
     facet_tags: Any = None
     parameters: Mapping[str, float | str] = field(default_factory=dict)
@@ -111,16 +103,19 @@ class Problem:
         # Whether the refined mesh fits in memory is for the solver to say.
         _convert(self, "refine", whole, 0, 40)
         _convert(self, "degree", whole, 1, 2)
+        _convert(self, "tags", as_paths)
+        if self.tags and not isinstance(self.mesh, Path):
+            raise FieldError("a file of tags goes with a mesh file", ("tags",))
         for key in ("cell_tags", "facet_tags"):
-            _convert_given(self, key, _tags, self.mesh)
+            _convert(self, key, _tags, self.mesh)
 
         _convert(self, "load", data.coefficient, self.parameters)
         _convert(self, "diffusion", data.diffusion, self.parameters)
         _convert(self, "reaction", data.coefficient, self.parameters)
-        _convert_given(self, "convection", data.vector, self.parameters)
+        _convert(self, "convection", data.vector, self.parameters)
         _convert(self, "stabilisation", choice, STABILISATIONS)
         _convert(self, "energy", choice, ENERGIES)
-        _convert_given(self, "volume", data.constant, self.parameters)
+        _convert(self, "volume", data.constant, self.parameters)
         if isinstance(self.mesh, Shape) and isinstance(self.convection, tuple):
             dim, count = SHAPES[self.mesh.shape].dim, len(self.convection)
             if count != dim:
@@ -128,29 +123,24 @@ class Problem:
                 raise FieldError(reason, ("convection",))
 
         built_in = isinstance(self.mesh, Shape)
-        _convert_given(self, "lower", data.coefficient, self.parameters, -math.inf)
-        _convert_given(self, "upper", data.coefficient, self.parameters, math.inf)
-        _convert_given(self, "on", data.bound_places, self.parameters, built_in)
+        _convert(self, "lower", data.coefficient, self.parameters, -math.inf)
+        _convert(self, "upper", data.coefficient, self.parameters, math.inf)
+        _convert(self, "on", data.bound_places, self.parameters, built_in)
         _convert(self, "boundary", _boundaries, self.parameters, built_in)
 
         _convert(self, "method", choice, METHODS)
         _convert(self, "boundary_mode", choice, BOUNDARY_MODES)
         _convert(self, "tolerance", _tolerance)
         _convert(self, "max_steps", whole, 1, 10**12)
-        _convert_given(self, "exact", data.coefficient, self.parameters)
+        _convert(self, "exact", data.coefficient, self.parameters)
         _convert(self, "name", str)
 
 
 def _convert(record: object, key: str, read: Callable[..., object], *arguments: object) -> None:
-    with about(key):
-        object.__setattr__(record, key, read(getattr(record, key), *arguments))
-
-
-def _convert_given(
-    record: object, key: str, read: Callable[..., object], *arguments: object
-) -> None:
-    if getattr(record, key) is not None:
-        _convert(record, key, read, *arguments)
+    """A field whose default is None may stay so."""
+    if getattr(record, key) is not None or getattr(record.__class__, key, 0) is not None:
+        with about(key):
+            object.__setattr__(record, key, read(getattr(record, key), *arguments))
 
 
 def _mesh(mesh: object, parameters: Mapping[str, float | str]) -> object:
@@ -182,16 +172,16 @@ def _boundaries(
                 raise InputError(f"expected Boundary(where, value=...), not {shown(entry)}")
             copy = replace(entry)
             _convert(copy, "where", data.bound_places, parameters, built_in)
-            _convert_given(copy, "value", data.coefficient, parameters)
-            _convert_given(copy, "flux", data.coefficient, parameters)
+            _convert(copy, "value", data.coefficient, parameters)
+            _convert(copy, "flux", data.coefficient, parameters)
             bound.append(copy)
     return tuple(bound)
 
 
 def _tolerance(value: object) -> float | str:
-    if word := match(value, ["discretisation"]):
+    if word := values.match(value, ["discretisation"]):
         return word
-    number = as_number(value)
+    number = values.as_number(value)
     if number is None or not 0 < number < 1:
         raise InputError(
             f'expected a number between 0 and 1, or "discretisation", not {shown(value)}'

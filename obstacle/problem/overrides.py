@@ -12,7 +12,7 @@ from obstacle.problem.layout import SECTIONS, known_key, standard_section
 from obstacle.problem.toml import Document
 from obstacle.problem.values import FieldError, Key, about, as_list, match, shown, suggestion
 
-_OPTIONAL = ("lower", "upper", "on", "convection", "volume", "solution")
+_OPTIONAL = ("lower", "upper", "on", "convection", "volume", "solution", "tags")
 
 
 def parse_override(text: str) -> tuple[str, object]:
@@ -123,7 +123,7 @@ def _discard_mesh(mesh: dict[str, Any], key: str, value: object) -> None:
     stale: tuple[str, ...] = ()
     old, new = match(mesh.get("shape"), SHAPES), match(value, SHAPES)
     if key not in mesh:
-        stale = ("file", "shape", *SHAPE_KEYS, "refine")
+        stale = ("file", "tags", "shape", *SHAPE_KEYS, "refine")
     elif key == "shape" and old and new:
         if SHAPES[old].dim != SHAPES[new].dim:
             stale = (*SHAPE_KEYS, "refine")

@@ -9,11 +9,11 @@ from typing import Any
 
 from obstacle.errors import InputError
 from obstacle.problem.bundled import TABLE_PREFIX, example_names, example_path
-from obstacle.problem.data import table_key
+from obstacle.problem.data import file_key
 from obstacle.problem.layout import from_dict, standard
 from obstacle.problem.model import Problem
 from obstacle.problem.overrides import apply_overrides
-from obstacle.problem.text import as_path, read_text
+from obstacle.problem.text import as_path, as_paths, read_text
 from obstacle.problem.toml import Document, LineError
 from obstacle.problem.values import FieldError, Key, about, match, suggestion
 
@@ -38,9 +38,12 @@ def load(problem: str | Path, overrides: Mapping[str, object] | None = None) -> 
         with about("mesh", "file"):
             if "file" in content["mesh"]:
                 content["mesh"]["file"] = as_path(content["mesh"]["file"], path.parent)
+        with about("mesh", "tags"):
+            if (tags := content["mesh"].get("tags")) is not None:
+                content["mesh"]["tags"] = as_paths(tags, path.parent)
         for section in ("equation", "obstacle", "boundary", "exact"):
             with about(section):
-                _anchor_tables(content[section], path.parent)
+                _anchor_files(content[section], path.parent)
         changed = _override(content, overrides or {})
         result = from_dict(content, name=path.stem)
         if isinstance(result.mesh, Path) and not os.path.exists(result.mesh):
@@ -75,15 +78,15 @@ def _find(problem: str | Path) -> Path:
     )
 
 
-def _anchor_tables(value: Any, folder: Path) -> None:
-    """Make the paths of tables absolute, in place."""
-    if isinstance(value, dict) and (key := table_key(value)):
+def _anchor_files(value: Any, folder: Path) -> None:
+    """Make the paths of tables and results absolute, in place."""
+    if isinstance(value, dict) and (key := file_key(value)):
         if not value[key].startswith(TABLE_PREFIX):
             value[key] = as_path(value[key], folder)
     elif isinstance(value, dict | list):
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
             with about(name):
-                _anchor_tables(item, folder)
+                _anchor_files(item, folder)
 
 
 def _override(content: dict[str, Any], overrides: Mapping[str, object]) -> list[Key]:

@@ -7,6 +7,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ type Numbers = tuple[NDArray[np.float64], NDArray[np.int64]]
 MAX_MEGABYTES = 100
 _MAX_VALUE = 1e100
 _SAMPLE = 200
+_AXES = np.array([True, True, False])  # a huge height stands for no data
 _HEIGHTS = ("height", "heights", "elevation", "z", "h", "value", "lower", "upper", "obstacle")
 _COUNTERS = ("id", "index", "no", "nr", "point")
 # A cell such as #DIV/0!, #N/A or #### is a spreadsheet's error, and its row must not vanish.
@@ -38,25 +40,43 @@ _STYLES = {
 }
 
 
-def read_rows(path: Path) -> Numbers:
+def read_rows(path: Path, missing: str | None = None) -> Numbers:
     """Rows of x, y, height or of x, height, and the line on which each stands."""
-    # The words of a title or header are only compared with English ones.
-    lines = UNDECODED.sub("?", read_text(path, "table", MAX_MEGABYTES)).split("\n")
-    try:
-        delimiter = _delimiter(lines)
+    with _lines(path) as (lines, delimiter):
         rows = _rows(lines, delimiter)
         top = list(itertools.islice(rows, 2 * _SAMPLE))
         if len(top) == 2 * _SAMPLE and (clean := _read_clean(lines, top, delimiter)):
             return clean
         header, body = _split([*top, *rows])
-        columns = _columns(header, body)
-        values = _numbers(body, columns, delimiter)
+        values = _numbers(body, _columns(header, body), delimiter, missing)
+    return values, np.array([line for line, _ in body])
+
+
+def read_matrix(path: Path) -> NDArray[np.float64]:
+    with _lines(path) as (lines, delimiter):
+        lines = [line.strip().rstrip(delimiter) for line in lines if line.strip(" \t;,")]
+        while lines and not re.search(r"(?i)^[^a-z]*(\d|nan)", lines[0]):  # a title, or "sep=;"
+            del lines[0]
+        if delimiter != "," and not any("." in line for line in lines):
+            lines = [line.replace(",", ".") for line in lines]
+        try:
+            return np.loadtxt(lines or ["?"], delimiter=delimiter.strip() or None, quotechar='"')
+        except ValueError as error:
+            reason = str(error).partition("; use")[0]
+            raise _RowError(
+                None, f"with corners it must be a matrix of numbers: {reason}"
+            ) from None
+
+
+@contextmanager
+def _lines(path: Path) -> Iterator[tuple[list[str], str]]:
+    # The words of a title or header are only compared with English ones.
+    lines = UNDECODED.sub("?", read_text(path, "table", MAX_MEGABYTES)).split("\n")
+    try:
+        yield lines, _delimiter(lines)
     except _RowError as error:
         line, reason = error.args
-        raise InputError(
-            f"{path}, line {line}: {reason}" if line else f"{path}: {reason}"
-        ) from None
-    return values, np.array([line for line, _ in body])
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {reason}") from None
 
 
 def _read_clean(lines: list[str], top: list[Row], delimiter: str) -> Numbers | None:
@@ -213,14 +233,19 @@ def _columns(header: Row | None, body: list[Row]) -> list[int]:
         raise _RowError(
             line,
             "cannot tell which columns to use; give one point a row, under the header "
-            "x, y, height (or x, height for an interval)",
+            "x, y, height (or x, height for an interval). A matrix of heights needs corners",
         )
     return columns
 
 
-def _numbers(body: list[Row], columns: list[int], delimiter: str) -> NDArray[np.float64]:
+def _numbers(
+    body: list[Row], columns: list[int], delimiter: str, missing: str | None
+) -> NDArray[np.float64]:
     width = len(columns)
     cells = [row[i] if i < len(row) else "" for _, row in body for i in columns]
+    if missing is not None:
+        heights = cells[width - 1 :: width]
+        cells[width - 1 :: width] = ["0" if c.lower() == missing.lower() else c for c in heights]
 
     def refuse(index: int, reason: str) -> _RowError:
         name = "height" if index % width == width - 1 else "xy"[index % width]
@@ -249,6 +274,9 @@ def _numbers(body: list[Row], columns: list[int], delimiter: str) -> NDArray[np.
     marks_to_python = str.maketrans({".": None, ",": "."} if "." in misfits else {",": None})
     numbers = {cell: float(text.translate(marks_to_python)) for cell, text in plain.items()}
     values = np.array([numbers[cell] for cell in cells])
-    for index in np.flatnonzero(np.abs(values) > _MAX_VALUE):
+    values = values.reshape(-1, width)
+    for index in np.flatnonzero(np.isinf(values) | (np.abs(values) > _MAX_VALUE) & _AXES[-width:]):
         raise refuse(int(index), f"{shown(cells[index])} is too large")
-    return values.reshape(-1, width)
+    if missing is not None:
+        values[[c.lower() == missing.lower() for c in heights], -1] = np.nan
+    return values

@@ -9,7 +9,7 @@ import unicodedata
 from typing import NamedTuple, NoReturn
 
 from obstacle.errors import InputError
-from obstacle.problem.values import shown
+from obstacle.problem.values import INVISIBLE, shown
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
@@ -74,7 +74,8 @@ def parse(text: str) -> tuple[Instruction, ...]:
 
 def _tokens(text: str) -> list[_Token]:
     tokens = []
-    for found in _TOKEN.finditer(unicodedata.normalize("NFC", text).translate(_TYPESET)):
+    plain = unicodedata.normalize("NFC", INVISIBLE.sub("", text)).translate(_TYPESET)
+    for found in _TOKEN.finditer(plain):
         kind, word = str(found.lastgroup), found.group()
         if word.lower() in KEYWORDS:
             kind, word = "symbol", word.lower()
@@ -139,7 +140,7 @@ class _Parser:
         elif self.take("+", "-"):
             self.expression(_SIGN)
             if word == "-":
-                self.emit("operator", "negative", 1)
+                self.emit("operator", "neg", 1)
         elif self.take("("):
             self.expression(0)
             self.close()

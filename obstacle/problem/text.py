@@ -9,7 +9,7 @@ import unicodedata
 from pathlib import Path
 
 from obstacle.errors import InputError
-from obstacle.problem.values import shown
+from obstacle.problem.values import INVISIBLE, as_list, shown
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -30,8 +30,13 @@ def as_path(value: object, folder: Path = Path()) -> Path:
     # Windows writes backslashes, and macOS stores accents apart from their letters.
     portable = text.strip().replace("\\", "/")
     spellings = (text, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD")))
+    spellings += (INVISIBLE.sub("", portable),)
     paths = [(folder / os.path.expanduser(spelling)).absolute() for spelling in spellings]
     return next((path for path in paths if os.path.exists(path)), paths[0])
+
+
+def as_paths(value: object, folder: Path = Path()) -> tuple[Path, ...]:
+    return tuple(as_path(item, folder) for item in as_list(value) or [value])
 
 
 def read_text(path: Path, kind: str, megabytes: int) -> str:

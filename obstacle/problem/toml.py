@@ -1,23 +1,28 @@
 """TOML as people type it, and the line on which each key stands.
 
-Slips that have one possible meaning are rewritten, line for line, and `tomllib` reads the result:
-missing or typographic quotes, accents and spaces in keys, Windows paths, numbers such as `.5`.
+`tomllib` reads valid TOML as it is. In other text, slips that have one possible meaning are first
+rewritten, line for line: missing or typographic quotes, accents and spaces in keys, Windows paths,
+numbers such as `.5`.
 """
 
 from __future__ import annotations
 
 import json
+import math
 import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from obstacle.errors import InputError
 from obstacle.problem.text import UNDECODED
-from obstacle.problem.values import Key, folded, shown
+from obstacle.problem.values import INVISIBLE, Key, folded, shown
 
 _MAX_DEPTH = 10
+_PATHS = ("file", "tags", "table", "result")
 _CURLY = "\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb"
 _QUOTES = "\"'" + _CURLY
 _TOKEN = re.compile(
@@ -28,7 +33,6 @@ _TOKEN = re.compile(
     rf"|#[^\n]*|[\[\]{{}},=\n]|[{_QUOTES}][^\n]*|[^\[\]{{}},=\n#{_QUOTES}]+",
     re.DOTALL,
 )
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060]")
 
 
 class LineError(InputError):
@@ -41,14 +45,23 @@ class Document:
     """The `content` of a TOML text."""
 
     def __init__(self, text: str) -> None:
-        self._statements = [
-            (line, _mended(tokens, line)) for line, tokens in _statements(_INVISIBLE.sub("", text))
-        ]
-        mended = "".join(statement for _, statement in self._statements)
+        self._text = text
+        # A key with many thousands of dots would take tomllib minutes; `_key` refuses it.
+        if all(line.count(".") < 2000 for line in text.split("\n")):
+            with suppress(ValueError, RecursionError):
+                self.content = tomllib.loads(text, parse_float=_float)
+                if _is_as_meant(self.content):
+                    return
         try:
-            self.content = tomllib.loads(mended)
+            self.content = tomllib.loads("".join(statement for _, statement in self._statements))
         except (ValueError, RecursionError) as error:
+            if isinstance(error, LineError):
+                raise
             raise self._syntax_error(str(error), text.split("\n")) from None
+
+    @cached_property
+    def _statements(self) -> list[tuple[int, str]]:
+        return [(line, _mended(tokens, line)) for line, tokens in _statements(self._text)]
 
     def line(self, key: Key) -> int | None:
         """The line that sets `key`, or else the nearest table above it."""
@@ -95,6 +108,27 @@ class Document:
         return LineError(f"{shown(lines[line - 1].strip())}: {reason}", line)
 
 
+def _float(text: str) -> float | str:
+    """1e999 must not pass for infinity."""
+    return text if math.isinf(float(text)) and "inf" not in text else float(text)
+
+
+def _is_as_meant(value: Any, key: str = "", depth: int = 0) -> bool:
+    """A date is arithmetic here, and in "meshes\\new.msh" nobody means a new line."""
+    if isinstance(value, dict | list):
+        items = value.items() if isinstance(value, dict) else [(key, item) for item in value]
+        twins = not depth and len({*map(folded, value)}) < len(value)  # [[Boundary]], [[boundary]]
+        return (
+            not twins
+            and depth <= _MAX_DEPTH
+            and all(_is_as_meant(v, k, depth + 1) for k, v in items)
+        )
+    if isinstance(value, str):
+        slip = folded(key) in _PATHS and re.search("[\b\t\n\f\r]", value)
+        return not (slip or UNDECODED.search(key + value))
+    return isinstance(value, int | float) and not UNDECODED.search(key)
+
+
 def _leaves(value: Any) -> Iterator[list[str]]:
     if isinstance(value, list) and all(isinstance(item, Mapping) for item in value):
         value = dict(enumerate(value))
@@ -110,7 +144,8 @@ def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
     first = line = 1
     depth = 0
     for token in _TOKEN.findall(text + "\n"):
-        if token.startswith("#") or (token != "\n" and token.isspace()):
+        token = token if token[0] in _QUOTES else INVISIBLE.sub("", token)
+        if token[:1] in "#" or (token != "\n" and token.isspace()):
             continue
         if UNDECODED.search(token):
             reason = "has a letter in an unknown code page; save the file as UTF-8"
@@ -153,7 +188,7 @@ def _mended(tokens: list[str], line: int) -> str:
             parts.append(_key(words, line))
             key = folded(words[-1].strip(_QUOTES).rpartition(".")[2])
         else:
-            parts += [_value(word, is_path=key in ("file", "table")) for word in words]
+            parts += [_value(word, is_path=key in _PATHS) for word in words]
         words = []
         if (token, following) != (",", "}"):
             parts.append(token)
@@ -182,19 +217,17 @@ def _string(token: str, is_path: bool) -> str:
     if token[0] in _CURLY or token[-1] in _CURLY:
         return _quoted(token[1:-1])
     # In "meshes\new.msh" nobody means a new line.
-    if is_path and "\\" in re.sub(r"\\(\\|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})", "", token):
+    if is_path and "\\" in re.sub(r"\\(\\|\"|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})", "", token):
         return _quoted(token[1:-1])
     return token
 
 
 def _bare_value(text: str) -> str:
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = tomllib.loads(f"value = {text}", parse_float=_float)["value"]
     except ValueError:
         return _quoted(text)
-    # A date is arithmetic or a name here, and 1e999 must not pass for infinity.
-    overflows = isinstance(value, float) and "inf" in str(value) and "inf" not in text
-    return text if isinstance(value, int | float) and not overflows else _quoted(text)
+    return text if isinstance(value, int | float) else _quoted(text)
 
 
 def _quoted(text: str) -> str:

@@ -16,6 +16,8 @@ from obstacle.errors import InputError
 
 type Key = tuple[str | int, ...]
 
+# Marks that come along with pasted text. In the names of files and groups they may be meant.
+INVISIBLE = re.compile("[\u200b-\u200f\u2060]")
 _SPELLINGS = {
     "centre": "center",
     "disc": "disk",
@@ -60,7 +62,7 @@ def shown(value: object) -> str:
 def folded(word: str) -> str:
     """A key or choice without its case, accents and separators."""
     letters = unicodedata.normalize("NFKD", word).casefold()
-    plain = re.sub(r"[\s_\-\u0300-\u036f\u2010-\u2015]", "", letters)
+    plain = re.sub(r"[\s_\-\u0300-\u036f\u200b-\u2015\u2060]", "", letters)
     return _SPELLINGS.get(plain, plain)
 
 
@@ -95,8 +97,9 @@ def as_number(value: object) -> float | None:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
         return None
+    value = INVISIBLE.sub("", value).replace("\u2212", "-") if isinstance(value, str) else value
     try:
-        number = float(value.replace("\u2212", "-") if isinstance(value, str) else value)
+        number = float(value)
     except ValueError:
         return None
     except OverflowError:

@@ -25,7 +25,7 @@ class Assembler:
         self._kept: dict[str, tuple[object, object, Any]] = {}
 
     def domain(self, problem: Problem, comm: MPI.Comm) -> Domain:
-        key = problem.mesh, problem.refine, problem.degree
+        key = problem.mesh, problem.tags, problem.refine, problem.degree
         return self._get("domain", comm, key, lambda: build_domain(problem, comm))
 
     def inequality(self, problem: Problem, domain: Domain) -> VariationalInequality:

@@ -12,6 +12,7 @@ from obstacle.errors import InputError
 from obstacle.output.comparison import Entry
 from obstacle.problem.model import Problem
 from obstacle.solver.assembly import Assembler
+from obstacle.solver.earlier import with_files_read
 from obstacle.solver.inequality import VariationalInequality
 from obstacle.solver.iteration import Observer
 from obstacle.solver.norms import H1Norm
@@ -31,6 +32,7 @@ def compare(
     problem: Problem, comm: MPI.Comm, accuracy: float, interrupted: Callable[[], bool]
 ) -> Iterator[Entry]:
     """Run each method, with all aids and then with none, until its H1 error is `accuracy`."""
+    problem = with_files_read(problem, comm)[0]
     assembler, observer = Assembler(), Observer(interrupted=interrupted)
     # Only the paper's method assembles the mass matrix, which all the plain ones need.
     shared = assembler.inequality(replace(problem, method="paper"), assembler.domain(problem, comm))

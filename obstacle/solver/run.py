@@ -5,13 +5,18 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from obstacle.backend import MPI, dolfinx
+import numpy as np
+
+from obstacle.backend import MPI, PETSc, dolfinx
 from obstacle.errors import InputError, NotConvergedError
+from obstacle.mesh.ghosts import with_ghost_cells
 from obstacle.mesh.memory import peak_memory_mb, recycling
 from obstacle.problem.model import Problem
 from obstacle.solution import Solution
 from obstacle.solver.assembly import Assembler
+from obstacle.solver.earlier import with_files_read
 from obstacle.solver.iteration import Observer, Row
 from obstacle.solver.report import report
 from obstacle.solver.schemes import scheme_named
@@ -24,6 +29,8 @@ def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
     with the partial result as its `solution`, if the tolerance is not reached.
     """
     solution = run(problem, comm)
+    if solution.u.function_space.mesh is not problem.mesh:
+        solution = replace(solution, **with_ghost_cells(solution.fields))
     if not solution.converged:
         notes = "".join(f"; {note}" for note in solution.summary["notes"])
         raise NotConvergedError(
@@ -62,6 +69,7 @@ def run(
     with stage("mesh"):
         domain = assembler.domain(problem, comm)
     with stage("assemble"):
+        problem, notes = with_files_read(problem, comm)
         inequality = assembler.inequality(problem, domain)
     with stage("solve"):
         tolerance = None if isinstance(problem.tolerance, str) else problem.tolerance
@@ -71,6 +79,7 @@ def run(
         )
     with stage("measure"):
         solution = report(problem, inequality, outcome)
+    solution.summary["notes"] += notes
     solution.summary["seconds"] = seconds | {"total": sum(seconds.values())}
     solution.summary["peak_memory_mb"] = peak_memory_mb(comm)
     return solution
@@ -80,6 +89,13 @@ def communicator(problem: Problem, comm: MPI.Comm | None) -> MPI.Comm:
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a Problem, not {type(problem).__name__}; obstacle.load reads one from a file"
+        )
+    if (
+        scalar := np.dtype(PETSc.ScalarType)
+    ) != np.float64 or dolfinx.default_scalar_type != scalar:
+        raise InputError(
+            "obstacle problems are real, and need DOLFINx with PETSc in real double precision. "
+            "This one is not; in DOLFINx's Docker image, run: source dolfinx-real-mode"
         )
     if not isinstance(problem.mesh, dolfinx.mesh.Mesh):
         return MPI.COMM_WORLD if comm is None else comm

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes as Panel
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from obstacle.output import MARK
+from obstacle.output import MARK, NO_LATEX
 from obstacle.sweeps.plan import Axes, refine_key
 from obstacle.sweeps.table import Row
 from obstacle.sweeps.values import are_numbers, identity, label
@@ -30,6 +30,7 @@ _ERRORS = {"error.h1": "error in $H^1$", "error.l2": "error in $L^2$"}
 _MOST_IN_LEGEND = 12
 
 
+@matplotlib.rc_context(NO_LATEX)
 def png(axes: Axes, rows: Sequence[Row]) -> bytes:
     """Draw the converged runs, of which there must be one. The others leave gaps."""
     key = refine_key(axes) or ""

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import fcntl
-import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+from obstacle import locks
 from obstacle.errors import InputError
 from obstacle.output import files
 from obstacle.output.folder import SUMMARY, read_summary
@@ -24,23 +23,18 @@ _CLAIMS = Path(".obstacle-claims")
 
 @contextmanager
 def occupied(folder: Path) -> Iterator[None]:
-    """Keep other sweeps out of `folder`. The lock ends with the process, however that ends."""
-    with files.writing_to(folder):
-        (folder / RUNS).mkdir(parents=True, exist_ok=True)
-        handle = os.open(folder / RUNS, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # some network file systems have no locks
+    """Keep other sweeps out of `folder`."""
+    with ExitStack() as stack:
+        with files.writing_to(folder):
+            (folder / RUNS).mkdir(parents=True, exist_ok=True)
             try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another sweep is running in {folder}") from None
+                stack.enter_context(locks.locked(folder / ".obstacle-sweeping", wait=False))
+            except locks.BusyError as busy:
+                advice = f"; if it has been killed, remove {busy}" if busy.args[0] else ""
+                raise InputError(f"another sweep is running in {folder}{advice}") from None
         _drop_claims(folder)
-        try:
-            yield
-        finally:
-            _drop_claims(folder)
-    finally:
-        os.close(handle)
+        stack.callback(_drop_claims, folder)
+        yield
 
 
 def claim(folder: Path, run: Run, own: bool) -> bool:

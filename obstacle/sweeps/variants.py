@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from obstacle.mesh.files import read_mesh
+from obstacle.output.folder import read_results
 from obstacle.problem import Problem, Shape, Table, from_dict, load, to_dict
-from obstacle.problem.data import table_key
+from obstacle.problem.data import Result, file_key, scalar
 from obstacle.problem.layout import standard
 from obstacle.problem.overrides import apply_overrides
 
@@ -44,36 +45,44 @@ class Variants:
             return None
         del content["solver"]["max_steps"]
         if isinstance(problem.mesh, Path):
-            content["mesh"]["file"] = self._mesh_digest(problem.mesh)
+            content["mesh"]["file"] = self._mesh_digest(problem.mesh, problem.tags or ())
+            content["mesh"].pop("tags", None)
         text = json.dumps(self._with_table_digests(content), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
-    def _mesh_digest(self, path: Path) -> str:
+    def _mesh_digest(self, path: Path, tags: tuple[Path, ...]) -> str:
         # Of the mesh as read, because some formats keep it in other files than the one named.
-        if path not in self._digests:
-            mesh = read_mesh(path)
+        if (path, tags) not in self._digests:
+            mesh = read_mesh(path, tags)
             groups = [(group.dim, group.name, group.tag) for group in mesh.groups]
             digest = hashlib.sha256(json.dumps([mesh.cell, groups], default=int).encode())
             arrays: list[Any] = [mesh.points, mesh.cells, *(g.entities for g in mesh.groups)]
             for array in arrays:
                 digest.update(repr(array.shape).encode() + array.tobytes())
-            self._digests[path] = digest.hexdigest()
-        return self._digests[path]
+            self._digests[path, tags] = digest.hexdigest()
+        return self._digests[path, tags]
 
     def _with_table_digests(self, value: Any) -> Any:
         if isinstance(value, list):
             return [self._with_table_digests(item) for item in value]
         if not isinstance(value, dict):
             return value
-        if key := table_key(value):
-            if value[key] not in self._digests:
-                self._digests[value[key]] = Table(value[key]).digest
-            return self._digests[value[key]]
+        if file_key(value):
+            if (key := json.dumps(value)) not in self._digests:
+                self._digests[key] = _digest(scalar(value, {}))
+            return self._digests[key]
         # A parameter may be called "table".
         return {
             name: item if name == "parameters" else self._with_table_digests(item)
             for name, item in value.items()
         }
+
+
+def _digest(data: Table | Result) -> str:
+    if isinstance(data, Table):
+        return data.digest
+    grid = read_results(data.folder)[0]
+    return hashlib.sha256(grid.points.tobytes() + grid.fields["u"].tobytes()).hexdigest()
 
 
 def _changed(problem: Problem, changes: Mapping[str, object]) -> Problem:

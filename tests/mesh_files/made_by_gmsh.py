@@ -108,10 +108,22 @@ def main(folder):
             gmsh.model.addPhysicalGroup(dim - 1, ends, 3, "ends")
             for name in ("41.msh", "22b.msh"):
                 write(f"{kind}-{order}-ends-{name}", FORMATS[name])
+    for kind in ("triangles+quadrilaterals", "tetrahedron"):
+        draw(gmsh, kind)
+        for name, version in (("1.msh", 1), ("40.msh", 4.0), ("parametric-22.msh", 2.2)):
+            write(
+                f"{kind}-{name}",
+                {"MshFileVersion": version, "Binary": 0, "SaveParametric": version == 2.2},
+            )
+        for name in ("a.unv", "a.med", "a.bdf"):
+            write(
+                f"{kind}-{name}",
+                {"SaveParametric": 0, "SaveGroupsOfElements": 1, "SaveElementTagType": 2},
+            )
     draw(gmsh, "triangle")
     write("node-sets.inp", {"Binary": 0, "SaveGroupsOfNodes": 1})
     write("parametric.msh", FORMATS["41.msh"] | {"SaveParametric": 1})
-    write("version-4.0.msh", {"MshFileVersion": 4.0, "SaveParametric": 0})
+    gmsh.option.setNumber("Mesh.SaveParametric", 0)
     gmsh.model.mesh.partition(3)
     for name in ("41.msh", "41b.msh", "22.msh"):
         write(f"partitioned-{name}", FORMATS[name])

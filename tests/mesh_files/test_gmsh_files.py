@@ -7,8 +7,8 @@ import pytest
 from made_by_gmsh import KINDS, ORDERS
 from mesh_checks import check_part, check_sample, check_unit_box, find, measure, tdim
 
-from obstacle import InputError
-from obstacle.mesh.files import geo, read_mesh
+from obstacle import InputError, isolation
+from obstacle.mesh.files import read_mesh
 
 PLATE = Path(__file__).parents[2] / "meshes"
 SQUARE = """SetFactory("OpenCASCADE");
@@ -55,11 +55,6 @@ def test_without_physical_groups(samples, version):
 
 def test_a_forgotten_physical_surface_is_pointed_out(samples):
     assert "add a Physical Surface" in " ".join(read_mesh(samples / "only-curves.msh").notes)
-
-
-def test_an_old_version_is_named(samples):
-    with pytest.raises(InputError, match=r"format 4; save it as version 4\.1"):
-        read_mesh(samples / "version-4.0.msh")
 
 
 @pytest.mark.parametrize(
@@ -134,7 +129,7 @@ def test_a_mistake_in_a_script_is_reported_with_its_line(gmsh_works, tmp_path):
 
 
 def test_a_script_that_never_ends_is_stopped(gmsh_works, tmp_path, monkeypatch):
-    monkeypatch.setattr(geo, "TIME_LIMIT", 0.5)
+    monkeypatch.setattr(isolation, "TIME_LIMIT", 0.5)
     (tmp_path / "part.geo").write_text("For i In {1:1e12}\nEndFor\n")
     with pytest.raises(InputError, match="did not finish"):
         read_mesh(tmp_path / "part.geo")

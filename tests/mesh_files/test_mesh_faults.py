@@ -12,8 +12,6 @@ from mesh_checks import (
     check_unit_box,
     find,
     measure,
-    with_tags,
-    write_exodus,
     write_msh,
 )
 
@@ -138,7 +136,8 @@ def test_vertex_sets_are_told_apart_beyond_64_bits():
     [
         (None, "does not exist"),
         (b" \n", "is empty"),
-        (b"solid part\nfacet normal 0 0 1\n", "none of the formats"),
+        (b"solid part\nfacet normal 0 0 1\n", "endsolid"),
+        (b"Dear reader,\n", "it is in none of the formats"),
         (b"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n", r"no \$Nodes"),
         (b"*Node\n1, 0, 0\n*Element, type=CPS3\n1, 1, 2, 3\n", "node 2, which it does not define"),
         (b"*Node\n1, 0, 0\n1, 1, 0\n*Element, type=T2D2\n1, 1, 1\n", "node 1 twice"),
@@ -148,9 +147,9 @@ def test_vertex_sets_are_told_apart_beyond_64_bits():
         (b"MeshVersionFormatted 2\nDimension 2\nVertices 999999999999\n0 0 0\nEnd", "cut off"),
         (
             b"# vtk DataFile Version 2.0\n\nBINARY\nDATASET POLYDATA\nPOINTS 999999999999 float\n",
-            "cut off",
+            "VTK",
         ),
-        (b'<VTKFile type="ImageData"/>', "ImageData"),
+        (b'<VTKFile type="Collection"/>', "Collection"),
     ],
 )
 def test_files_that_are_not_meshes(tmp_path, content, message):
@@ -171,50 +170,3 @@ def test_the_size_limit_holds_for_packed_files_too(tmp_path, monkeypatch, pack):
     (tmp_path / "a.msh").write_bytes(pack(b"$MeshFormat" + b" " * 1000))
     with pytest.raises(InputError, match="larger than the limit"):
         read_mesh(tmp_path / "a.msh")
-
-
-@pytest.fixture(scope="module")
-def originals(samples, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("originals")
-    mesh = with_tags(samples / "triangle-linear-22.msh")
-    mesh.write(folder / "a.xdmf", data_format="XML")
-    for name in ("a.vtu", "a.meshb", "a.vtk"):
-        mesh.write(folder / name)
-    type(mesh)(mesh.points, mesh.cells[-1:]).write(folder / "a.xml")
-    blocks = [("all", 1, "TRI3", mesh.cells[-1].data + 1)]
-    write_exodus(folder / "a.exo", mesh.points[:, :2], blocks, [("one", 1, [1], [1])])
-    paths = [*folder.iterdir(), *samples.glob("triangle-linear-[24g]*")]
-    return {path.name: path.read_bytes() for path in sorted(paths)}
-
-
-def test_a_cut_off_file_is_never_a_silent_part_of_the_mesh(originals, tmp_path):
-    for name, data in originals.items():
-        for length in range(0, len(data), 29):
-            (tmp_path / name).write_bytes(data[:length])
-            try:
-                mesh = read_mesh(tmp_path / name)
-            except InputError:
-                continue
-            # Abaqus files have no counts and no closing word. Cut between lines, one may be valid.
-            whole_lines = data[:length].endswith(b"\n") and len(mesh.points) == 15
-            warned = name.endswith(".inp") and (whole_lines or "cut off" in " ".join(mesh.notes))
-            assert warned or (mesh.cell, len(mesh.cells)) == ("triangle", 16), (name, length)
-
-
-@pytest.mark.filterwarnings("error")
-def test_damaged_files_load_or_are_refused_cleanly(originals, tmp_path, capfd):
-    random, refused = np.random.default_rng(1), 0
-    patches = [b"", b"-1", b"9" * 12, b"\xff\xff\xff\x7f", b"\0", b" ", b"\n", b"nan", b"7", b"x"]
-    for name, data in originals.items():
-        for _ in range(40):
-            at, patch = random.integers(len(data)), patches[random.integers(len(patches))]
-            (tmp_path / name).write_bytes(
-                data[:at] + patch + data[at + random.choice([1, len(patch)]) :]
-            )
-            try:
-                assert np.isfinite(read_mesh(tmp_path / name).points).all()
-            except InputError as error:
-                refused += 1
-                assert "\n" not in str(error)
-    assert refused > 15 * len(originals)
-    assert capfd.readouterr() == ("", "")

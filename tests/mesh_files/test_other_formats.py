@@ -22,6 +22,7 @@ from scipy.io import netcdf_file
 from obstacle import InputError
 from obstacle.mesh.files import read_mesh
 
+pytestmark = pytest.mark.usefixtures("in_this_process")
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 

@@ -305,3 +305,13 @@ def test_damaged_file_is_answered_or_refused(folder, splices):
 @given(st.dictionaries(st.sampled_from(KEYS) | st.text(max_size=5), VALUES, min_size=1, max_size=2))
 def test_any_override_is_answered_or_refused(overrides):
     answers_or_refuses(lambda: load("torsion", overrides))
+
+
+@pytest.mark.parametrize("slip", ["", "refine = .0\n"], ids=["valid", "loose"])
+def test_text_in_strings_stays_as_typed(folder, slip):
+    name = "\u0645\u06cc\u200c\u0634\u0648\u062f"
+    (folder / 'a"b.msh').touch()
+    problem = read(
+        folder, f'[mesh]\nfile = "a\\"b.msh"\n{slip}[equation]\nload = {{ "{name}" = 1 }}'
+    )
+    assert (problem.mesh.name, problem.load) == ('a"b.msh', {name: 1})

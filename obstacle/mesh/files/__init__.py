@@ -1,96 +1,81 @@
-"""Mesh files, read in one process into plain arrays.
+"""Mesh files, read on one rank into plain arrays.
 
 Each format's reader gives a `RawMesh`; `finish` does everything that the formats have in common.
+Readers that call a library run `isolated`, and only that process imports them.
 """
 
 from __future__ import annotations
 
-import lzma
-import re
 import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from obstacle.errors import InputError
+from obstacle.isolation import isolated
 from obstacle.mesh.data import MeshData
 from obstacle.mesh.files.abaqus import read_abaqus
 from obstacle.mesh.files.dolfin_xml import read_dolfin_xml
-from obstacle.mesh.files.exodus import read_exodus
 from obstacle.mesh.files.finish import finish
-from obstacle.mesh.files.geo import read_geo
+from obstacle.mesh.files.formats import format_of
+from obstacle.mesh.files.geo import vetted
 from obstacle.mesh.files.medit import read_medit
 from obstacle.mesh.files.msh import read_msh
 from obstacle.mesh.files.raw import RawMesh
-from obstacle.mesh.files.source import read_bytes
-from obstacle.mesh.files.vtk_legacy import read_vtk_legacy
-from obstacle.mesh.files.vtk_xml import read_vtk_xml
-from obstacle.mesh.files.xdmf import read_xdmf
+from obstacle.mesh.files.source import Array, read_bytes
 
 __all__ = ["read_mesh"]
 
 # What a reader meets when a word, a number or an attribute is not where its format puts it.
-_DAMAGE = (
-    ValueError,
-    LookupError,
-    TypeError,
-    OverflowError,
-    EOFError,
-    SyntaxError,
-    zlib.error,
-    lzma.LZMAError,
-)
+_DAMAGE = (ValueError, LookupError, TypeError, OverflowError, EOFError, RecursionError, zlib.error)
 
 
-def read_mesh(path: Path) -> MeshData:
-    """The checked mesh in a file of any supported format, or an InputError that names the file."""
+def read_mesh(path: Path, tags: Sequence[Path] = ()) -> MeshData:
+    """The checked mesh in a file, with the groups in `tags`; or an InputError that names a file."""
+    with _reading(f"the mesh file {path}"):
+        raw = _read(path.absolute())
+    for other in tags:
+        with _reading(f"the tags in {other}"):
+            raw.take_groups(_read(other.absolute(), raw.points))
+    with _reading(f"the mesh file {path}"):
+        return finish(raw)
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
     try:
-        # Coordinates that are not finite are refused with their place, not warned about.
-        with np.errstate(all="ignore"):
-            return finish(_read(path))
-    except InputError as error:
-        reason = str(error)
-    except OSError as error:
-        reason = error.strerror or str(error)
-    raise InputError(f"cannot use the mesh file {path}: {' '.join(reason.splitlines())}")
+        with np.errstate(all="ignore"):  # coordinates that are not finite are refused later
+            yield
+    except (OSError, *_DAMAGE) as error:
+        reason = getattr(error, "strerror", None) or str(error)
+        if not isinstance(error, InputError | OSError):
+            missing = "missing or unknown: " if isinstance(error, KeyError) else ""
+            reason = f"it is damaged ({missing}{reason[:200]})"
+        raise InputError(f"cannot use {what}: {' '.join(reason.splitlines())}") from None
 
 
-def _read(path: Path) -> RawMesh:
-    try:
-        return _read_by_content(read_bytes(path), path)
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        detail = f"missing or unknown: {error}" if isinstance(error, KeyError) else str(error)
-        raise InputError(f"it is cut off or damaged ({detail[:200]})") from error
-
-
-def _read_by_content(data: bytes, path: Path) -> RawMesh:
-    """Several formats share suffixes such as .msh, .mesh and .xml, so the content decides."""
-    head = data[:65536].lstrip()
-    if not head:
-        raise InputError("it is empty")
-    if re.match(rb"\$(MeshFormat|Comments)", head):
-        return read_msh(data)
-    if path.suffix.lower() in (".geo", ".geo_unrolled"):
-        return read_geo(path)
-    if head.lower().startswith(b"# vtk datafile"):
-        return read_vtk_legacy(data.lstrip())
-    if data.startswith((b"CDF", b"\x89HDF")):
-        return read_exodus(data, path)
-    if data.startswith((b"\1\0\0\0", b"\0\0\0\1")):
-        return read_medit(data, binary=True)
-    if head.startswith(b"<") and (root := re.search(rb"<(VTKFile|Xdmf|dolfin)\b", head)):
-        if root[1] == b"dolfin":
+def _read(path: Path, points: Array | None = None) -> RawMesh:
+    """`points` stand in for those that a file of tags leaves out."""
+    data, here = read_bytes(path), __name__
+    match kind := format_of(data, path.name):
+        case "msh":
+            return read_msh(data)
+        case "medit":
+            return read_medit(data)
+        case "abaqus":
+            return read_abaqus(data, path.parent)
+        case "dolfin":
             return read_dolfin_xml(data, path)
-        return (read_xdmf if root[1] == b"Xdmf" else read_vtk_xml)(data, path.parent)
-    if re.search(rb"(?m)^[ \t]*MeshVersionFormatted\b", head):
-        return read_medit(data, binary=False)
-    if head.startswith(b"*") or re.search(rb"(?mi)^\*node\b", head):
-        return read_abaqus(data, path.parent)
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError("it is only a Git LFS pointer; fetch the file with `git lfs pull`")
-    raise InputError(
-        "it is cut off, or in none of the formats that can be read: Gmsh (.msh 2.2 and 4.1, .geo), "
-        "XDMF, DOLFIN XML, VTK (.vtk, .vtu, .vtp), Medit (.mesh, .meshb), Abaqus (.inp) and Exodus"
-    )
+        case "xdmf":
+            return isolated("h5py", f"{here}.xdmf:read_xdmf", data, path.parent, points)
+        case "exodus":
+            return isolated("netCDF4", f"{here}.exodus:read_exodus", data)
+        case "vtk":
+            return isolated("VTK", f"{here}.by_vtk:read_vtk", data, path.parent)
+        case "geo":
+            return isolated("Gmsh", f"{here}.by_gmsh:run_script", vetted(path), path.parent)
+        case "stl" | "ucd" | "netgen":
+            return isolated("meshio", f"{here}.by_meshio:read_{kind}", data)
+    return isolated("Gmsh", f"{here}.by_gmsh:convert", data, kind)

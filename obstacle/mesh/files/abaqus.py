@@ -13,7 +13,7 @@ from obstacle.errors import InputError
 from obstacle.mesh.files import reference
 from obstacle.mesh.files.abaqus_deck import Keyword, fields, read_deck
 from obstacle.mesh.files.entities import distinct
-from obstacle.mesh.files.raw import Block, Numbering, RawMesh, by_value
+from obstacle.mesh.files.raw import Block, Numbering, RawMesh, by_value, numbered
 from obstacle.mesh.files.source import Array, Indices, cut_off, numbers
 
 # An element type's dimension, by a pattern that captures its number of nodes.
@@ -73,7 +73,9 @@ class _Model:
             self.elements.append((cell, scope + table))
             self._extend("ELSET", keyword, scope, scope + table[:, 0])
         elif name in ("NSET", "ELSET"):
-            owner = self.instances[options["INSTANCE"].upper()] if "INSTANCE" in options else scope
+            owner = scope  # also where a tool has flattened the instances, and left their names
+            if "INSTANCE" in options and self.instances:
+                owner = self.instances[options["INSTANCE"].upper()]
             self._extend(name, keyword, scope, self._listed(keyword, owner))
         elif name == "SURFACE":
             self._surface(keyword, scope)
@@ -130,12 +132,10 @@ class _Model:
 
 
 def read_abaqus(data: bytes, folder: Path) -> RawMesh:
-    deck = read_deck(data, folder)
-    model = _assemble(deck)
+    model = _assemble(read_deck(data, folder))
     if not model.points or not model.elements:
-        raise InputError("it has no *Node or no *Element: it is cut off, or was never meshed")
-    raw = RawMesh(np.concatenate(model.points), notes=model.notes)
-    node = Numbering(np.concatenate(model.node_labels), "node")
+        raise InputError("it has no *Node or no *Element, so it holds no mesh")
+    raw, node = numbered(model.node_labels, model.points, notes=model.notes)
     element = Numbering(np.concatenate([table[:, 0] for _, table in model.elements]), "element")
     blocks = [_add(raw, cell, node(table[:, 1:])) for cell, table in model.elements]
     ends = np.cumsum([len(block.nodes) for block in blocks])
@@ -162,7 +162,6 @@ def read_abaqus(data: bytes, folder: Path) -> RawMesh:
         for block in chosen(np.concatenate(parts)):
             for faces in _faces(block, side, blocks):
                 raw.mark(faces, title)
-    _check_ending(raw, deck[-1], data.endswith((b"\n", b"\r")))
     return raw
 
 
@@ -181,7 +180,7 @@ def _assemble(deck: list[Keyword]) -> _Model:
     names = [keyword.name for keyword in deck]
     for opening in ("PART", "ASSEMBLY", "INSTANCE"):
         if names.count(opening) > names.count(f"END{opening}"):
-            raise cut_off(f"a *{opening.title()}")
+            raise InputError(f"a *{opening.title()} in it has no end")
     if "INSTANCE" not in names:
         for k, keywords in enumerate(parts.values()):
             for keyword in keywords:
@@ -271,19 +270,3 @@ def _faces(block: Block, side: str, blocks: list[Block]) -> Iterator[Block]:
             yield own.rows(np.bincount(ids[len(own.nodes) :])[ids[: len(own.nodes)]] == 1)
     else:
         raise InputError(f'a surface refers to the side "{side}" of {reference.plural(block.cell)}')
-
-
-def _check_ending(raw: RawMesh, last: Keyword, whole_line: bool) -> None:
-    """The format has no closing word, so a cut shows only in nodes that no element reaches."""
-    used = np.zeros(len(raw.points), dtype=bool)
-    tdim = max((block.dim for block in raw.blocks), default=0)
-    for block in raw.blocks:
-        used[block.nodes] |= block.dim == tdim
-    suspicious = last.name == "ELEMENT" and not used.all()
-    closed = last.name in ("END", "ENDSTEP", "ENDASSEMBLY", "ENDPART")
-    unfinished = not whole_line and not closed
-    if suspicious and unfinished:
-        raise cut_off("its last *Element")
-    if suspicious or unfinished:
-        how = "in the middle of a line" if unfinished else "in its elements with nodes left over"
-        raw.notes.append(f"the file ends {how}: check that it is not cut off")

@@ -41,6 +41,8 @@ def finish(raw: RawMesh) -> MeshData:
         blocks = [Block(block.cell, block.vertices) for block in blocks]
         raw.notes.append("the curved cells were made straight, because other cells are straight")
     cells = _one_kind(raw, points, blocks)
+    if all(curved):
+        points, cells = _shared_nodes(raw, points, cells)
 
     used = np.zeros(len(points), dtype=bool)
     used[cells.nodes] = True
@@ -101,6 +103,30 @@ def _one_kind(raw: RawMesh, points: Array, blocks: list[Block]) -> Block:
     return Block(parts[0].cell, np.concatenate([part.nodes for part in parts]))
 
 
+def _shared_nodes(raw: RawMesh, points: Array, cells: Block) -> tuple[Array, Block]:
+    """One node for each edge and face, and a node of its own. DOLFINx crashes on anything else."""
+    nodes, entities = cells.nodes.copy(), reference.node_entities(cells.cell)
+    uses = np.minimum(np.bincount(cells.vertices.ravel(), minlength=len(points)), 1)
+    for size in sorted({len(entity) for entity in entities} - {1}):
+        columns = [k for k, entity in enumerate(entities) if len(entity) == size]
+        corners = nodes[:, [list(entities[k]) for k in columns]].reshape(-1, size)
+        (first, ids), listed = distinct(corners), nodes[:, columns].ravel()
+        own, width = (
+            listed[first],
+            np.abs(points[corners[:, 0]] - points[corners[:, 1]]).max(axis=1),
+        )
+        for node in listed[np.abs(points[listed] - points[own[ids]]).max(axis=1) > 0.01 * width]:
+            raise InputError(f"two cells curve their common side apart at {place(points[[node]])}")
+        if count := np.count_nonzero(own[ids] != listed):
+            raw.notes.append(f"joined {count} mid-side node(s) that neighbours did not share")
+        np.add.at(uses, own, 1)
+        shared = uses[own] > 1
+        points = np.concatenate([points, points[own[shared]]])
+        own[shared] = np.arange(len(points) - shared.sum(), len(points))
+        nodes[:, columns] = own[ids].reshape(len(nodes), -1)
+    return points, Block(cells.cell, nodes)
+
+
 def _trim(points: Array, tdim: int) -> Array:
     """Drop z, and then y, where they are zero but for the rounding of a CAD kernel."""
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
@@ -112,14 +138,27 @@ def _trim(points: Array, tdim: int) -> Array:
 
 
 def _note_cracks(raw: RawMesh, mesh: MeshData, exterior: Array) -> None:
-    """Coincident nodes may be a slit or a meshing mistake; only the user can tell."""
+    """Coincident or hanging nodes may be a slit or a meshing mistake; only the user can tell."""
+    from scipy.spatial import KDTree
+
     dim = reference.dimension(mesh.cell) - 1
-    points = mesh.points[np.unique(entity_vertices(mesh, dim, np.argwhere(exterior)))]
-    boxes = np.rint(points / np.abs(mesh.points).max() * 1e11).astype(np.int64)
-    _, first, copies = np.unique(boxes, axis=0, return_index=True, return_counts=True)
-    doubled = first[copies > 1]
-    if len(doubled):
-        raw.notes.append(
-            f"separate nodes coincide at {len(doubled)} place(s), such as "
-            f"{place(points[doubled[:1]])}: the cells are not joined there"
-        )
+    facets = entity_vertices(mesh, dim, np.argwhere(exterior))
+    points = mesh.points[np.unique(facets)]
+    tree = KDTree(points)
+    pairs = tree.query_pairs(1e-11 * np.abs(mesh.points).max(), output_type="ndarray")
+    found = {"separate nodes coincide": points[np.setdiff1d(pairs[:, 0], pairs[:, 1])]}
+    if dim and len(points) > 2:
+        sides = reference.topology(reference.entity_cell(dim, facets.shape[1]))[1]
+        start, end = mesh.points[facets[:, sides].reshape(-1, 2).T][:, :, None]
+        near = points[tree.query((start + end)[:, 0] / 2, k=3)[1]]
+        edge, offset = end - start, near - start
+        along = (offset * edge).sum(axis=2, keepdims=True) / (edge**2).sum(axis=2, keepdims=True)
+        beside = np.linalg.norm(offset - along * edge, axis=2) / np.linalg.norm(edge, axis=2)
+        inside = (beside < 1e-4) & (np.abs(along[..., 0] - 0.5) < 0.499)
+        found["hanging nodes lie on other cells' edges"] = np.unique(near[inside], axis=0)
+    for what, where in found.items():
+        if len(where):
+            raw.notes.append(
+                f"{what} at {len(where)} place(s), such as {place(where[:1])}: the cells are not "
+                'joined there, and "all" takes the seam for boundary'
+            )

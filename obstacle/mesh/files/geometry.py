@@ -87,10 +87,7 @@ def _tangents(
     points: Array, nodes: Indices, cell: str, order: int, where: Array
 ) -> Iterator[Array]:
     """The Jacobians of some cells at a time, indexed by (direction, coordinate, cell, point)."""
-    element = basix.create_element(
-        basix.ElementFamily.P, basix.CellType[cell], order, basix.LagrangeVariant.equispaced
-    )
-    slopes = np.asarray(element.tabulate(1, where))[1:, :, :, 0].transpose(0, 2, 1)
+    slopes = np.asarray(reference.element(cell, order).tabulate(1, where))[1:, :, :, 0].mT
     coordinates = np.ascontiguousarray(points.T)
     step = _CHUNK // len(where)
     for start in range(0, len(nodes), step):

@@ -33,12 +33,9 @@ _HIGHER_ORDER_CODES = range(86, 104)
 _KEYWORD = re.compile(rb"(?<![\w.])(?!(?i:nan|inf)\b)([A-Za-z]\w*)")
 
 
-def read_medit(data: bytes, binary: bool) -> RawMesh:
-    raw = RawMesh(np.empty((0, 3)))
-    tables = list(_binary(data) if binary else _ascii(data))
-    for keyword, table in tables:
-        if keyword == "Vertices":
-            raw.points = table
+def read_medit(data: bytes) -> RawMesh:
+    tables = list(_binary(data) if b"\0" in data[:4] else _ascii(data))
+    raw = RawMesh(dict(tables).get("Vertices", np.empty((0, 3))))
     for keyword, table in tables:
         if keyword in _ELEMENTS:
             cell = _ELEMENTS[keyword][1]
@@ -46,11 +43,10 @@ def read_medit(data: bytes, binary: bool) -> RawMesh:
             block = raw.add(cell, table[:, :-1][:, :20] - 1, [VTK, GMSH])
             for tag, rows in by_value(table[:, -1]):
                 raw.mark(block.rows(rows), tag=tag)
+    is_thin = all(block.dim < raw.points.shape[1] for block in raw.blocks)
+    if is_thin and "End" not in dict(tables):
+        raw.notes.append("it has no End, and its cells do not fill their space: is it whole?")
     return raw
-
-
-def _higher_order(keyword: str) -> InputError:
-    return InputError(f"it has {keyword}, which are not read; mesh it at order 1")
 
 
 def _ascii(data: bytes) -> Iterator[tuple[str, Array]]:
@@ -59,30 +55,32 @@ def _ascii(data: bytes) -> Iterator[tuple[str, Array]]:
     for word, body in zip(parts[1::2], parts[2::2], strict=True):
         keyword = _ALIASES.get(decode(word), decode(word))
         if keyword == "End":
+            yield keyword, np.empty(0)
             return
         if keyword == "Dimension":
             dim = int(body)
         elif keyword == "Vertices" or keyword in _ELEMENTS:
             values = numbers(body, float, keyword)
             width = 1 + (dim if keyword == "Vertices" else _ELEMENTS[keyword][2])
-            if len(values) == 0 or len(values) != 1 + values[0] * width:
+            if len(values) == 0 or len(values) < 1 + values[0] * width:
                 raise cut_off(keyword)
+            if len(values) != 1 + values[0] * width:
+                raise InputError(f"{keyword} holds more than its count says")
             table = values[1:].reshape(-1, width)
             yield keyword, table[:, :dim] if keyword == "Vertices" else integers(table, keyword)
         elif re.fullmatch(r"[A-Z][a-z]+[PQ]\d", keyword) and int(body.split()[0]):
-            raise _higher_order(keyword)
-    raise cut_off("its last section: End is missing")
+            raise InputError(f"it has {keyword}, which are not read; mesh it at order 1")
 
 
 def _binary(data: bytes) -> Iterator[tuple[str, Array]]:
     cursor = Cursor(data, "its binary data", order="<" if data[0] else ">")
     version = cursor.ints(2, "i4")[1]
     real, address, whole = {1: (4, 4, 4), 2: (8, 4, 4), 3: (8, 8, 4), 4: (8, 8, 8)}[version]
-    dim = 3
-    while (code := cursor.one("i4")) != 54:
+    dim, code = 3, 0
+    while cursor.position < len(data) and (code := cursor.one("i4")) != 54:
         following, keyword = cursor.one(f"i{address}"), _CODES.get(code)
         if code in _HIGHER_ORDER_CODES:
-            raise _higher_order("curved prisms or pyramids, or cells above order 2")
+            raise InputError("it has curved cells of a kind that is not read; mesh it at order 1")
         if keyword == "Dimension":
             dim = cursor.one("i4")
         elif keyword == "Vertices":
@@ -96,3 +94,5 @@ def _binary(data: bytes) -> Iterator[tuple[str, Array]]:
             raise cut_off(cursor.where)
         else:
             cursor.position = following
+    if code == 54:
+        yield "End", np.empty(0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from obstacle.errors import InputError
-from obstacle.mesh.files.raw import Block, Numbering, RawMesh, by_value
+from obstacle.mesh.files.raw import Block, RawMesh, by_value, numbered
 from obstacle.mesh.files.reference import GMSH
 from obstacle.mesh.files.source import Cursor, Indices, cut_off, decode, numbers, record_starts
 
@@ -33,16 +33,17 @@ def read_msh(data: bytes) -> RawMesh:
     version, binary, size = decode(header).split()[:3]
     if version != "4.1" and version.split(".")[0] != "2":
         raise InputError(f"it is in Gmsh's format {version}; save it as version 4.1 or 2.2")
-    if "ParametricNodes" in sections:
-        raise InputError("it has parametric nodes; save it as version 4.1, or without them")
     for needed in ("Nodes", "Elements"):
         if needed not in sections:
-            raise InputError(f"it has no ${needed} section: it is cut off, or was never meshed")
+            raise InputError(f"it has no ${needed} section, so it holds no mesh")
     file = _File(sections, binary != "0", "<" if one.startswith(b"\x01") else ">", f"u{size}")
     for body in sections.get("PhysicalNames", ()):
         for dim, tag, name in re.findall(rb'(\d+)[ \t]+(-?\d+)[ \t]+"(.*)"', body):
             file.names[int(dim), abs(int(tag))] = decode(name)
-    return _read_4(file) if version == "4.1" else _read_2(file)
+    raw = _read_4(file) if version == "4.1" else _read_2(file)
+    if "Periodic" in sections:
+        raw.notes.append("its periodic sides have matching nodes, but they are not joined")
+    return raw
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
@@ -54,8 +55,6 @@ def _sections(data: bytes) -> dict[str, list[bytes]]:
             raise cut_off(f"${decode(start[1])}")
         sections.setdefault(decode(start[1]), []).append(data[start.end() : position])
         position += 4
-    if "MeshFormat" not in sections:
-        raise cut_off("$MeshFormat")
     return sections
 
 
@@ -104,8 +103,7 @@ def _read_2(file: _File) -> RawMesh:
             labels.append(table[:, 0].astype(np.int64))
             points.append(table[:, 1:])
         _check_end(cursor)
-    raw = RawMesh(np.concatenate(points), repeats_cells=True)
-    position = Numbering(np.concatenate(labels), "node")
+    raw, position = numbered(labels, points, repeats_cells=True)
     for body in file.sections["Elements"]:
         count, _, body = body.partition(b"\n")
         values, codes, tag_counts, starts = (_binary_2 if file.binary else _ascii_2)(file, body)
@@ -157,8 +155,7 @@ def _read_4(file: _File) -> RawMesh:
             labels.append(cursor.take(count, file.size))
             points.append(cursor.take(count * width, "f8").reshape(count, width)[:, :3])
         _check_end(cursor)
-    raw = RawMesh(np.concatenate(points))
-    position = Numbering(np.concatenate(labels), "node")
+    raw, position = numbered(labels, points)
     for body in file.sections["Elements"]:
         cursor = file.cursor("Elements", body)
         for _ in range(cursor.ints(4, file.size)[0]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,24 @@ class RawMesh:
         if len(block.nodes):
             self.groups.setdefault((block.dim, (name or None, tag)), []).append(block)
 
+    def take_groups(self, other: RawMesh) -> None:
+        """Add the groups of another file, whose nodes are known by their places."""
+        from scipy.spatial import KDTree
+
+        own, theirs = (
+            np.pad(m.points, ((0, 0), (0, 3 - m.points.shape[1]))) for m in (self, other)
+        )
+        number, distance = np.arange(len(own)), np.zeros(len(own))
+        if not np.array_equal(own, theirs):  # which keeps the two sides of a slit apart
+            distance, number = KDTree(own).query(theirs)
+        for key, blocks in other.groups.items():
+            for block in blocks:
+                if distance[block.nodes].max() > 1e-6 * np.ptp(own, axis=0).max():
+                    raise InputError("its nodes are not those of the mesh")
+                self.groups.setdefault(key, []).append(Block(block.cell, number[block.nodes]))
+        if not other.groups:
+            raise InputError(" and ".join(["it holds no tags", *other.notes]))
+
 
 def by_value(values: Array) -> Iterator[tuple[int, Indices]]:
     """Each distinct value with the positions that hold it."""
@@ -132,3 +151,11 @@ class Numbering:
         if len(missing):
             raise InputError(f"it refers to {self.what} {missing[0]}, which it does not define")
         return self.order[found]
+
+
+def numbered(labels: list[Indices], points: list[Array], **more: Any) -> tuple[RawMesh, Numbering]:
+    """A mesh of these nodes, and their numbering. A node may be listed twice, at one place."""
+    numbers, x = np.concatenate(labels), np.concatenate(points)
+    _, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
+    keep = (first[copies] == np.arange(len(x))) | (x != x[first[copies]]).any(axis=1)
+    return RawMesh(x[keep], **more), Numbering(numbers[keep], "node")

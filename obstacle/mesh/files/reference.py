@@ -89,13 +89,9 @@ def node_order(cell: str, layout: Layout, count: int) -> list[int]:
 
 def entity_nodes(cell: str, order: int, dim: int) -> list[list[int]]:
     """The nodes of each sub-entity of dimension `dim`, in the order of a cell of its own kind."""
-    entities = topology(cell)[dim]
-    if order == 1:
-        return entities
-    return [
-        [
-            node_entities(cell).index(frozenset(entity[v] for v in node))
-            for node in node_entities(entity_cell(dim, len(entity)))
-        ]
-        for entity in entities
-    ]
+    return element(cell, order).entity_closure_dofs[dim]
+
+
+def element(cell: str, order: int) -> basix.finite_element.FiniteElement:
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], order, variant)

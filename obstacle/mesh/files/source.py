@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import gzip
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -21,6 +21,7 @@ MAX_BYTES = 2**31
 
 
 def cut_off(where: str) -> InputError:
+    """For counts that promise more than is there."""
     return InputError(f"it is cut off or damaged in {where}")
 
 
@@ -32,18 +33,17 @@ def check_size(size: int, what: str) -> None:
         )
 
 
-def read_bytes(path: Path, what: str = "it") -> bytes:
+def read_bytes(path: Path, what: str = "it", as_stored: bool = False) -> bytes:
     """The contents of a file, unpacked if it is gzipped and as UTF-8 if it is UTF-16."""
     if not path.is_file():
         raise InputError(f"{what} {'is not a file' if path.exists() else 'does not exist'}")
     check_size(path.stat().st_size, what)
     data = path.read_bytes()
+    if as_stored:  # bare numbers can begin like any of the marks
+        return data
     if data.startswith(b"\x1f\x8b"):
         with gzip.open(path) as packed:
-            size = 0
-            while chunk := packed.read(2**24):
-                size += len(chunk)
-                check_size(size, f"{what}, unpacked,")
+            check_size(packed.seek(MAX_BYTES + 1), f"{what}, unpacked,")
         data = gzip.decompress(data)
     if data.startswith((b"\xff\xfe", b"\xfe\xff")):
         return data.decode("utf-16").encode()
@@ -62,12 +62,10 @@ def numbers(text: bytes | str, dtype: DTypeLike, where: str) -> Array:
     """The numbers that white space separates in `text`."""
     if not text or text.isspace():
         return np.empty(0, dtype)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # older NumPy only warns, and returns the part it could read
-        try:
-            return np.fromstring(text, dtype=dtype, sep=" ")
-        except (ValueError, DeprecationWarning):
-            raise InputError(f"there is text that is not a number in {where}") from None
+    try:
+        return np.fromstring(text, dtype=dtype, sep=" ")
+    except ValueError:
+        raise InputError(f"there is text that is not a number in {where}") from None
 
 
 def integers(values: Array, where: str) -> Indices:
@@ -109,15 +107,10 @@ def record_starts(values: Indices, length: Callable[[memoryview, int], int], whe
     """Where records of varying size begin; `length(values, start)` measures one."""
     view = memoryview(values.tobytes()).cast("q")  # its items are plain integers, and quick
     starts, position, end = [], 0, len(values)
-    try:
-        while position < end:
+    with suppress(IndexError):
+        while position < end and (step := length(view, position)) > 0:
             starts.append(position)
-            step = length(view, position)
-            if step < 1:
-                raise cut_off(where)
             position += step
-    except IndexError:
-        raise cut_off(where) from None
     if position != end:
         raise cut_off(where)
     return np.array(starts, dtype=np.int64)
@@ -127,7 +120,7 @@ def parse_xml(data: bytes) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(data.lstrip())
     except ElementTree.ParseError as error:
-        raise cut_off(f"its XML ({error})") from None
+        raise InputError(f"its XML is damaged ({error})") from None
 
 
 def child(parent: ElementTree.Element, path: str) -> ElementTree.Element:

@@ -8,37 +8,17 @@ from math import prod
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
+import h5py
 import numpy as np
 
 from obstacle.errors import InputError
-from obstacle.mesh.files import reference
+from obstacle.mesh.files import reference, source
 from obstacle.mesh.files.arrays import mark_from_arrays
-from obstacle.mesh.files.hdf5 import open_hdf5, read_dataset
 from obstacle.mesh.files.raw import Block, RawMesh, by_value
-from obstacle.mesh.files.source import (
-    Array,
-    Cursor,
-    Indices,
-    child,
-    cut_off,
-    integers,
-    numbers,
-    parse_xml,
-    read_bytes,
-    record_starts,
-)
+from obstacle.mesh.files.source import Array, Indices, child, parse_xml
 
-_CELLS = {
-    "polyvertex": "point",
-    "polyline": "interval",
-    "edge": "interval",
-    "tri": "triangle",
-    "quad": "quadrilateral",
-    "tet": "tetrahedron",
-    "hex": "hexahedron",
-    "wedge": "prism",
-    "pyramid": "pyramid",
-}
+# By the start of a topology's name.
+_CELLS = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 # In a mixed topology: the number of nodes of each type.
 _NODES = {
     "point": {1: 1},
@@ -50,22 +30,28 @@ _NODES = {
     "prism": {8: 6, 40: 15, 41: 18},
     "hexahedron": {9: 8, 48: 20, 50: 27},
 }
+_CELLS |= {cell[:3]: cell for cell in _NODES}
 _MIXED = {code: (cell, size) for cell, sizes in _NODES.items() for code, size in sizes.items()}
 _COUNTED = (1, 2)  # these state their number of nodes before them
 
 
-def read_xdmf(data: bytes, folder: Path) -> RawMesh:
-    """The first grid is the mesh; later grids on the same points add cells and tags."""
+def read_xdmf(data: bytes, folder: Path, points: Array | None) -> RawMesh:
+    """The first grid is the mesh; later grids on the same points add cells and tags.
+
+    A file of tags alone may have no geometry, and then refers to `points`.
+    """
     file = _File(parse_xml(data), folder)
     grids = list(_grids(child(file.root, "Domain")))
     if not grids:
         raise InputError("it has no grid")
     raw = RawMesh(np.empty((0, 3)), repeats_cells=len(grids) > 1)
-    offsets: dict[Element, int | None] = {}
+    offsets: dict[Element | None, int | None] = {}
+    if is_bare := points is not None and file.root.find(".//Geometry/DataItem") is None:
+        raw.points, offsets[None] = np.asarray(points), 0
     first: Array | None = None
     for grid, is_piece in grids:
-        geometry = file.part(grid, "Geometry")
-        if geometry not in offsets:
+        geometry = None if is_bare else file.part(grid, "Geometry")
+        if geometry is not None and geometry not in offsets:
             points = file.points(geometry)
             if first is None or is_piece:
                 raw.in_pieces = first is not None
@@ -79,10 +65,13 @@ def read_xdmf(data: bytes, folder: Path) -> RawMesh:
             raw.notes.append(f'left out the grid "{grid.get("Name")}", which is another mesh')
             continue
         blocks, order = _add_cells(raw, file, file.part(grid, "Topology"), offset)
-        arrays = [
-            (attribute.get("Name", ""), file.array(child(attribute, "DataItem")).ravel())
-            for attribute in grid.iterfind("Attribute[@Center='Cell']")
-        ]
+        arrays = []
+        for attribute in grid.iterfind("Attribute[@Center='Cell']"):
+            name = attribute.get("Name", "")
+            try:
+                arrays.append((name, file.array(child(attribute, "DataItem")).ravel()))
+            except (ValueError, LookupError, OSError) as error:
+                raw.notes.append(f'left out the array "{name}", which cannot be read ({error})')
         arrays = [(name, values[order]) for name, values in arrays if len(values) == len(order)]
         mark_from_arrays(raw, blocks, arrays, _names(file.root))
     return raw
@@ -153,19 +142,25 @@ class _File:
         if storage == "HDF":
             # The array's name may hold a colon too.
             name, dataset = text.split(":/", 1) if ":/" in text else text.rsplit(":", 1)
-            with open_hdf5(self.folder / name) as file:
-                values = read_dataset(file, dataset)
+            if not (self.folder / name).is_file():
+                raise InputError(f"its data file {self.folder / name} does not exist")
+            # Cluster file systems often cannot lock, and nothing is written here.
+            with h5py.File(self.folder / name, locking=False) as file:
+                source.check_size(file[dataset].nbytes, f"the array {dataset}")
+                values = np.asarray(file[dataset])
         elif storage == "BINARY":
-            data = read_bytes(self.folder / text, f"its data file {text}")
+            data = source.read_bytes(self.folder / text, f"its data file {text}", as_stored=True)
             order = ">" if item.get("Endian") == "Big" else "<"
             size = 1 if number.endswith("Char") else item.get("Precision", 4)
-            values = Cursor(data, text, int(item.get("Seek", 0)), order).take(
+            values = source.Cursor(data, text, int(item.get("Seek", 0)), order).take(
                 prod(shape), f"{kind}{size}"
             )
         else:
-            values = numbers(text, float if kind == "f" else np.int64, "a DataItem")
+            values = source.numbers(text, float if kind == "f" else np.int64, "a DataItem")
         if values.size != prod(shape):
-            raise cut_off(f"a DataItem, which has {values.size} numbers instead of {prod(shape)}")
+            raise source.cut_off(
+                f"a DataItem, which has {values.size} numbers instead of {prod(shape)}"
+            )
         return values.reshape(shape)
 
 
@@ -177,14 +172,14 @@ def _add_cells(
     cell = next((cell for prefix, cell in _CELLS.items() if kind.startswith(prefix)), None)
     if cell is None and kind != "mixed":
         raise InputError(f'it has cells of the type "{kind}", which cannot be solved on')
-    values = integers(file.array(child(topology, "DataItem")), "a Topology")
+    values = source.integers(file.array(child(topology, "DataItem")), "a Topology")
     if cell is not None:
         stated = kind.partition("_")[2] or topology.get("NodesPerElement")
         size = int(stated or reference.vertex_count(cell))
         block = raw.add(cell, offset + values.reshape(-1, size))
         return [block], np.arange(len(block.nodes))
     values = values.ravel()
-    starts = record_starts(values, _mixed_length, "a Topology")
+    starts = source.record_starts(values, _mixed_length, "a Topology")
     blocks, order = [], [np.empty(0, dtype=np.int64)]
     for code, rows in by_value(values[starts]):
         cell, size = _MIXED[code]

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from obstacle.errors import InputError
+from obstacle.isolation import child_environment
 from obstacle.output import files
 from obstacle.output import folder as layout
 
@@ -25,7 +26,7 @@ def draw_folder(folder: Path) -> tuple[list[Path], str | None]:
     layout.read_summary(folder)
     layout.check_replaceable(folder, layout.PICTURES.values())
     # Under the lock no other run can replace the results that are being drawn.
-    with files.locked(folder):
+    with files.writing_to(folder), files.locked(folder):
         images, note = _render(layout.read_results(folder), list(layout.PICTURES), ".png")
         paths = [folder / name for name in layout.PICTURES.values()]
         for path, image in zip(paths, images, strict=True):
@@ -74,7 +75,7 @@ def _render(
 
 def _child(results: layout.Results, mode: str, *paths: Path) -> str | None:
     """Run this package's `__main__`; returns why it failed, or None."""
-    # A file, not a pipe: if the child died early, PETSc would abort this process on SIGPIPE.
+    # A file, not a pipe: a caller who loaded PETSc first aborts on SIGPIPE if the child dies.
     with files.writing_to(Path(tempfile.gettempdir())), tempfile.TemporaryFile() as source:
         pickle.dump(results, source)
         source.seek(0)
@@ -82,8 +83,7 @@ def _child(results: layout.Results, mode: str, *paths: Path) -> str | None:
             [sys.executable, "-P", "-m", __name__, mode, *paths],
             stdin=source,
             capture_output=True,
-            # The child must find this very package, also when it is not installed.
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=child_environment(),
         )
     if done.returncode == 0:
         return None

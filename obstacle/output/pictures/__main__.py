@@ -4,10 +4,14 @@ import pickle
 import sys
 from pathlib import Path
 
+from matplotlib import rc_context
+
+from obstacle.output import NO_LATEX
 from obstacle.output.pictures import figures, renderers, scenes
 from obstacle.output.pictures.geometry import Fields
 
 
+@rc_context(NO_LATEX)
 def main(mode: str, *targets: str) -> None:
     grid, summary, history = pickle.load(sys.stdin.buffer)
     fields = Fields(grid)
