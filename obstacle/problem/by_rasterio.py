@@ -14,7 +14,7 @@ from obstacle.problem.raster import Raster, as_heights, check_count
 from obstacle.problem.text import read_text
 
 # Not VRT and its like, which can name any other file or address.
-_DRIVERS = ["GTiff", "AAIGrid", "EHdr", "SRTMHGT", "USGSDEM", "GSAG", "GSBG", "GS7BG"]
+_DRIVERS = ["GTiff", "AAIGrid", "EHdr", "SRTMHGT", "GSAG", "GSBG", "GS7BG"]
 
 
 @ensure_env

@@ -16,7 +16,7 @@ from obstacle.problem.spreadsheet import read_matrix
 
 MAX_VALUES = 200_000_000
 _GDAL = (b"ii*\0", b"mm\0*", b"ii+\0", b"mm\0+", b"ncols", b"nrows", b"dsaa", b"dsbb", b"dsrb")
-_GDAL_SUFFIXES = (".bil", ".flt", ".hgt", ".dem")
+_GDAL_SUFFIXES = (".bil", ".flt", ".hgt")
 # The runs of a sweep share a raster.
 _IN_USE: WeakValueDictionary[object, Raster] = WeakValueDictionary()
 

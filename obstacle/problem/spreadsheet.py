@@ -8,6 +8,7 @@ import re
 import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
@@ -55,8 +56,9 @@ def read_rows(path: Path, missing: str | None = None) -> Numbers:
 def read_matrix(path: Path) -> NDArray[np.float64]:
     with _lines(path) as (lines, delimiter):
         lines = [line.strip().rstrip(delimiter) for line in lines if line.strip(" \t;,")]
-        while lines and not re.search(r"(?i)^[^a-z]*(\d|nan)", lines[0]):  # a title, or "sep=;"
-            del lines[0]
+        cells = methodcaller("split", delimiter.strip() or None)
+        while lines and lines[0][:1].isalpha() and len(cells(lines[0])) != len(cells(lines[-1])):
+            del lines[0]  # a title
         if delimiter != "," and not any("." in line for line in lines):
             lines = [line.replace(",", ".") for line in lines]
         try:

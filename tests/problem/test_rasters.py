@@ -41,6 +41,7 @@ def write(path, heights=HEIGHTS, transform=NORTH_UP, driver="GTiff", **options):
         ("a.tif", {"heights": (8 * HEIGHTS).astype("i2"), "nodata": 8 * HEIGHTS[1, 2]}),
         ("a.asc", {"driver": "AAIGrid", "nodata": HEIGHTS[0, 1]}),
         ("a.nc", {"driver": "netCDF", "nodata": HEIGHTS[3, 1], "crs": "EPSG:32633"}),
+        *(("a.grd", {"driver": surfer}) for surfer in ("GSAG", "GSBG")),
         ("a.bil", {"driver": "EHdr", "heights": HEIGHTS.astype("f4")}),
     ],
 )
@@ -101,6 +102,17 @@ def test_a_matrix_lies_between_its_corners(tmp_path, name):
     assert Table(path, corners=[[0, 2], [5, 1]])([x, y]) == pytest.approx(HEIGHTS[::-1].ravel())
     with pytest.raises(InputError, match="corners"):
         Table(path)
+
+
+def test_a_first_row_with_a_word_in_it_is_no_title(tmp_path):
+    (tmp_path / "a.csv").write_text("NA,1,2\n3,4,5\n6,7,8")
+    with pytest.raises(InputError, match="'NA'"):
+        Table(tmp_path / "a.csv", corners=[[0, 0], [1, 1]])
+
+
+def test_an_srtm_tile(tmp_path):
+    np.repeat(np.arange(1201, dtype=">i2"), 1201).tofile(tmp_path / "N46E007.hgt")
+    assert Table(tmp_path / "N46E007.hgt")([[7.5, 7], [47, 46.5]]) == pytest.approx([0, 600])
 
 
 def test_esri_grids():
