@@ -28,4 +28,5 @@ lint: setup
 	$(BIN)/lint-imports
 
 bench: setup
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt QuantLib
 	$(BIN)/python benchmarks/run.py

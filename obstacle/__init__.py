@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 from obstacle.errors import InputError, NotConvergedError
 
 if TYPE_CHECKING:
-    from obstacle.problem import Boundary, Problem, Shape, Table, load
+    from obstacle.problem import Boundary, Problem, Shape, Table, Time, load
     from obstacle.solution import Solution, read
-    from obstacle.solver import solve
+    from obstacle.solver import VariationalInequality, solve
     from obstacle.sweeps import sweep
 
 __version__ = "0.1.0"
@@ -27,6 +27,8 @@ __all__ = [
     "Shape",
     "Solution",
     "Table",
+    "Time",
+    "VariationalInequality",
     "load",
     "read",
     "solve",
@@ -39,6 +41,8 @@ _MODULES = {
     "Shape": "problem",
     "Solution": "solution",
     "Table": "problem",
+    "Time": "problem",
+    "VariationalInequality": "solver",
     "load": "problem",
     "read": "solution",
     "solve": "solver",

@@ -16,10 +16,11 @@ from obstacle.backend import MPI, dolfinx
 from obstacle.errors import InputError
 from obstacle.mesh.ghosts import with_ghost_cells
 from obstacle.output import pictures
-from obstacle.output.folder import read_results
+from obstacle.output.folder import Results, read_results
 from obstacle.output.functions import from_grid, to_grid
 from obstacle.output.probe import Probe
 from obstacle.output.results import write_results
+from obstacle.output.states import States
 from obstacle.output.vtk import merge
 from obstacle.parallel import on_root, together, unlimited
 
@@ -31,7 +32,8 @@ class Solution:
     The Functions share one Lagrange space. `contact` is 1 at the nodes on a bound and 0 elsewhere.
     `pressure` is the obstacle's force density: positive from the lower one, negative from the
     upper. A bound is None if it was not given, and infinite where it does not apply. `summary` and
-    `history` are what summary.json and history.csv hold. Every method is collective.
+    `history` are what summary.json and history.csv hold. With time, all these are of the last
+    state, and `series` has the columns of series.csv. Every method is collective.
     """
 
     u: dolfinx.fem.Function
@@ -41,6 +43,8 @@ class Solution:
     upper: dolfinx.fem.Function | None
     summary: dict[str, Any]
     history: list[dict[str, Any]]
+    series: dict[str, NDArray[np.float64]] | None = None
+    _states: States | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -99,9 +103,9 @@ class Solution:
         return values if values.ndim else float(values)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write summary.json, history.csv and the solution file, replacing earlier results."""
+        """Write the files that `obstacle solve` does, replacing earlier results."""
         path = self.comm.bcast(Path(folder).expanduser())
-        write_results(self.fields, self.summary, self.history, path)
+        write_results(self.fields, self.summary, self.history, path, self.series, self._states)
 
     def plot(
         self,
@@ -112,6 +116,7 @@ class Solution:
     ) -> None:
         """Draw "solution", "pressure" or "convergence" into a .png, .pdf or .svg file.
 
+        With time there is also "history", and on an interval "free-boundary".
         With `show`, open the solution in a window. Rank 0 gathers the fields and draws.
         """
         if path is None and not show:
@@ -119,7 +124,7 @@ class Solution:
         pieces = unlimited(self.comm).gather(to_grid(self.fields))
 
         def draw() -> None:
-            results = merge(pieces or []), self.summary, self.history
+            results = Results(merge(pieces or []), self.summary, self.history, self.series)
             if path is not None and (note := pictures.save(results, kind, Path(path).expanduser())):
                 warnings.warn(note, stacklevel=4)
             if show:
@@ -139,9 +144,13 @@ def read(folder: str | os.PathLike[str], comm: MPI.Comm | None = None) -> Soluti
     """The Solution stored in `folder`, on any number of ranks. Rank 0 reads it and deals it out."""
     comm = MPI.COMM_WORLD if comm is None else comm
     grid = record = None
+    states = States(path := Path(folder).expanduser())
     with together(comm):
         if comm.rank == 0:
-            grid, *record = read_results(Path(folder).expanduser())
-    summary, history = comm.bcast(record)
+            grid, *record = read_results(path)
+            if record[-1] is not None:
+                states = States.stored(path)
+    summary, history, series = comm.bcast(record)
     fields = {"lower": None, "upper": None} | with_ghost_cells(from_grid(grid, comm))
-    return Solution(**fields, summary=summary, history=history)
+    kept = None if series is None else states
+    return Solution(**fields, summary=summary, history=history, series=series, _states=kept)

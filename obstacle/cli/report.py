@@ -69,6 +69,12 @@ class Progress:
 
     def _state(self) -> str:
         event = self._event
+        if "time" in event:
+            moment = "time step {time_step:,} of {time_steps:,}, t = {time:.6g}".format(**event)
+            is_slow = event.get("seconds", 0) > 1
+            return moment + (
+                ", step {step}, residual {residual:.1e}".format(**event) if is_slow else ""
+            )
         if "stage" in event:
             return _STAGES.get(event["stage"], event["stage"])
         return "{unknowns:,} unknowns, step {step}, residual {residual:.1e}".format(**event)
@@ -88,11 +94,14 @@ def closing(summary: Mapping[str, Any], folder: Path) -> str:
         "energy": f"{summary['energy']:.10g}",
         "contact": f"{contact}, {_contact_force(summary)}",
         "reactions": ", ".join(reactions),
+        "probes": ", ".join(f"{value:.8g}" for value in summary.get("probes", ())),
         "error": ", ".join(errors),
         "time": f"{seconds['total']:.2f} s ({stages})",
         "memory": f"{summary['peak_memory_mb']:,.0f} MB",
         "results": f"{folder / 'summary.json'}, {folder / summary['solution_file']}",
     }
+    if "time" in summary:
+        rows["results"] += f", {folder / 'solution.pvd'}, {folder / 'series.csv'}"
     headline = f"{summary['name']}: {_outcome(summary)} ({summary['method']})"
     return "\n".join([headline, *(row(label, text) for label, text in rows.items() if text)])
 
@@ -123,6 +132,11 @@ def _contact_force(summary: Mapping[str, Any]) -> str:
 
 def _outcome(summary: Mapping[str, Any]) -> str:
     status = summary["status"].replace("-", " ")
+    if time := summary.get("time"):
+        return (
+            f"{status} at t = {time['end']:.6g}, after {_count(time['steps'], 'time step')} of at "
+            f"most {_count(time['most_steps'], 'step')}"
+        )
     return f"{status} after {_count(summary['steps'], 'step')}, residual {summary['residual']:.1e}"
 
 

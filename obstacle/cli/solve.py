@@ -20,16 +20,25 @@ def run(args: argparse.Namespace) -> int:
     comm = launch.world()
     problem = common.load_problem(args, comm)
     folder = (args.output or Path("results", problem.name)).expanduser()
-    names = [*layout.result_files(comm.size), *(layout.PICTURES.values() if args.plot else ())]
+    has_time = problem.time is not None
+    pictures = layout.PICTURES | (layout.TIME_PICTURES if has_time else {}) if args.plot else {}
+    names = [*layout.result_files(comm.size, has_time), *pictures.values()]
     on_root(comm, lambda: layout.check_replaceable(folder, names))
 
     talks = comm.rank == 0 and not args.quiet
     with report.Progress(talks, lambda: False) as progress:
         progress({"stage": "load"})
         from obstacle import solver
+        from obstacle.output.states import recording
 
-    with common.signal_guard() as interrupted, report.Progress(talks, interrupted) as progress:
-        solution = solver.run(problem, comm, progress=progress, interrupted=interrupted)
+    with (
+        common.signal_guard() as interrupted,
+        report.Progress(talks, interrupted) as progress,
+        recording(comm, folder) as recorder,
+    ):
+        solution = solver.run(
+            problem, comm, progress=progress, interrupted=interrupted, recorder=recorder
+        )
         progress({"stage": "write"})
         solution.write(folder)
 

@@ -7,115 +7,69 @@ from typing import Any
 
 import numpy as np
 
-from obstacle.backend import ufl
 from obstacle.compiled import Flags, Reals
-from obstacle.errors import InputError
+from obstacle.fem.boundary import Places, boundary_functional
 from obstacle.fem.nodal_bounds import nodal_bounds
-from obstacle.fem.places import boundary_part, label
-from obstacle.fem.quadrature import integrate
-from obstacle.fem.sampling import Field, is_ufl
+from obstacle.fem.places import label
+from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
-from obstacle.mesh.geometry import entity_nodes
 from obstacle.multigrid.bounds import Bounds
-from obstacle.parallel import together
-from obstacle.problem.model import Problem
+from obstacle.problem.model import Data, Problem
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Conditions:
     load: Reals  # with the fluxes
     dirichlet: Flags
     values: Reals  # the boundary data on the Dirichlet nodes, zero elsewhere
     supports: dict[str, Flags]  # the Dirichlet nodes by the place that sets them
-    boundary_weights: Reals  # the lumped measure of those places
     bounds: Bounds
-    bounded_parts: list[Group] | None  # where the bounds apply, if not everywhere
     notes: tuple[str, ...]
+    boundary_weights: Reals | None = None  # the lumped measure of the supports
+    bounded_parts: list[Group] | None = None  # where the bounds apply, if not everywhere
+
+    def flat_membrane(self, space: Lagrange) -> Reals:
+        """At the middle of the boundary data, and then within the bounds."""
+        data = self.values[self.dirichlet]
+        high, low = space.largest(data), -space.largest(-data)
+        level = (low + high) / 2 if low <= high else 0.0
+        return self.bounds.clip(np.where(self.dirichlet, self.values, level))
 
 
-def assemble_conditions(space: Lagrange, problem: Problem, test: Any) -> Conditions:
-    """`test` is the test function that the load takes."""
-    size = space.layout.size
-    load = np.zeros(size)
-    if not (isinstance(problem.load, float) and problem.load == 0):
-        density = space.coefficient(space.sample(Field("load", problem.load)))
-        load = space.functional(density * test * space.dx)
-
-    dirichlet, values, weights = np.zeros(size, np.bool_), np.zeros(size), np.zeros(size)
-    supports: list[tuple[Any, Flags]] = []
-    for index, place, part in _boundary_parts(space, problem):
-        entry = problem.boundary[index]
-        if entry.value is None:
-            load += _flux(space, Field(f"the flux on {label(place)!r}", entry.flux), part)
-            continue
-        nodes = space.nodes_of(part) & ~dirichlet
-        values += space.nodal(Field(f"the value on {label(place)!r}", entry.value), nodes)
-        weights += space.lumped(part)
-        supports.append((place, nodes))
-        dirichlet |= nodes
-
-    where, parts = None, None
-    if problem.on is not None:
-        parts = [boundary_part(space.domain, place, "obstacle.on") for place in problem.on]
-        where = np.any([space.nodes_of(part) for part in parts], axis=0)
-        parts = _disjoint(space, parts)
-    given, notes = nodal_bounds(space, problem, where, dirichlet, values)
-    named = _by_name(supports[::-1])
-    return Conditions(load, dirichlet, values, named, weights, given, parts, notes)
+def assemble_conditions(
+    space: Lagrange, problem: Problem, places: Places, previous: Reals | None
+) -> Conditions:
+    """Their load has the fluxes alone. `previous` is the state one time step ago."""
+    load, values = np.zeros((2, space.layout.size))
+    for flux, part in places.fields(problem, "flux"):
+        load += boundary_functional(space, flux, part)
+    for index, place, nodes in places.valued:
+        value = Field(f"the value on {label(place)!r}", problem.boundary[index].value)
+        values += space.nodal(value, nodes)
+    sides = problem.lower, problem.upper
+    bounds, notes = nodal_bounds(
+        space, sides, places.dirichlet, values, places.bounded_nodes, previous
+    )
+    return Conditions(
+        *(load, places.dirichlet, values, places.supports, bounds, notes),
+        *(places.boundary_weights, places.bounded_parts),
+    )
 
 
-def _by_name(supports: list[tuple[Any, Flags]]) -> dict[str, Flags]:
-    """A place that is listed twice is one support; different functions of one name are not."""
-    places: dict[str, Any] = {}
-    named: dict[str, Flags] = {}
-    for place, nodes in supports:
-        name = label(place)
-        if places.setdefault(name, place) != place:
-            name = f"{name} ({len(named) + 1})"
-        named[name] = named.get(name, False) | nodes
-    return named
+class BodyLoad:
+    """Tests a density with `test`. The form is compiled once, for every density."""
 
+    def __init__(self, space: Lagrange, test: Any) -> None:
+        self._space, self._test = space, test
+        self._form: Any = None
 
-def _boundary_parts(space: Lagrange, problem: Problem) -> list[tuple[int, Any, Group]]:
-    """Each place of each entry, last first, less the facets that a later one takes."""
-    places = [(k, place) for k, entry in enumerate(problem.boundary) for place in entry.where]
-    parts = [boundary_part(space.domain, place, "boundary.where") for _, place in places]
-    pairs = zip(places[::-1], _disjoint(space, parts[::-1]), strict=True)
-    return [(k, place, part) for (k, place), part in pairs]
-
-
-def _disjoint(space: Lagrange, parts: list[Group]) -> list[Group]:
-    """Each part without the members of those before it."""
-    taken: dict[int, Any] = {}
-    rest = []
-    for part in parts:
-        # By vertices, since a facet inside the mesh can be named from either of its cells.
-        linear = space.domain.linear
-        vertices = entity_nodes(linear.dofmap.list, linear.ufl_element(), part.dim, part.entities)
-        vertices = np.ascontiguousarray(np.sort(vertices, axis=1))
-        keys = vertices.view(f"V{vertices.itemsize * vertices.shape[1]}").ravel()
-        before = taken.get(part.dim, keys[:0])
-        rest.append(Group(part.dim, part.entities[~np.isin(keys, before)]))
-        taken[part.dim] = np.concatenate([before, keys])
-    return rest
-
-
-def _flux(space: Lagrange, flux: Field, part: Group) -> Reals:
-    if isinstance(flux.data, dict):
-        choice, fields = flux.regions(space.domain)
-        inside = choice[part.entities[:, 0]]
-        parts = (Group(part.dim, part.entities[inside == k]) for k in range(len(fields)))
-        return np.sum([_flux(space, *pair) for pair in zip(fields, parts, strict=True)], axis=0)
-    if not is_ufl(flux.data):
-        with together(space.comm):
-            shares = integrate(space.V, part, flux.at_points)
-        return space.collected(shares)
-    flux.check_ufl(space.mesh)
-    if part.dim != space.mesh.topology.dim - 1:
-        raise InputError(f"{flux.name} is UFL, which needs facets; use a number or a callable")
-    ds = ufl.Measure("ds", space.mesh, subdomain_data=[(1, part.entities.ravel())])
-    functional = space.functional(flux.data * space.test * ds(1))
-    with together(space.comm):
-        flux.checked(functional[: len(space.x)], lambda: space.x.T)
-    return functional
+    def __call__(self, data: Data) -> Reals:
+        space, density = self._space, self._space.sample(Field("load", data))
+        if isinstance(density, float) and (density == 0 or self._test is space.test):
+            return density * space.integrals
+        if self._form is None:
+            self._density = space.coefficient(np.zeros((0, len(space.points))))
+            self._form = space.compiled(self._density * self._test * space.dx)
+        space.fill(self._density, density)
+        return space.functional(self._form)

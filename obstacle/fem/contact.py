@@ -29,10 +29,12 @@ def with_enclosed_vertices(contact: Flags, pattern: SparseMatrix, to_linear: Tra
     """A degree-2 contact set without its holes.
 
     A vertex's basis function has no positive integral on simplices, so an even pressure does not
-    hold it on the bound. It counts if most of its neighbours are in contact.
+    hold it on the bound. It counts if most of the other kinds of node around it are in contact.
     """
     ones = replace(pattern.zeros_like(), values=np.ones_like(pattern.values))
-    enclosed = ones @ np.where(contact, 1.0, -1.0) > 0
+    votes = np.zeros(contact.size)
+    votes[to_linear.new_nodes] = np.where(contact[to_linear.new_nodes], 1.0, -1.0)
+    enclosed = ones @ votes > 0
     enclosed[to_linear.new_nodes] = False
     pattern.layout.update(enclosed)
     return contact | enclosed

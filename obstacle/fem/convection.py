@@ -43,14 +43,18 @@ class Convection:
         return ufl.dot(self._velocity, ufl.grad(u))
 
     def strong_form(self, u: Any, diffusion: Any, reaction: Any) -> Any:
-        """The equation's left side inside a cell, without the terms whose coefficient is None.
-
-        The diffusion's own gradient is left out: it is known only at the quadrature points.
-        """
+        """The equation's left side inside a cell, without the terms whose coefficient is None."""
         terms = self.derivative(u)
         if diffusion is not None:
-            terms -= diffusion * ufl.div(ufl.grad(u))
+            terms -= self.curvature(u, diffusion)
         return terms if reaction is None else terms + reaction * u
+
+    @staticmethod
+    def curvature(u: Any, diffusion: Any) -> Any:
+        """div(diffusion grad u) without the diffusion's gradient, which samples do not have."""
+        if diffusion.ufl_shape:
+            return ufl.inner(diffusion, ufl.grad(ufl.grad(u)))
+        return diffusion * ufl.div(ufl.grad(u))
 
     def time_scale(self, diffusion: float | Reals) -> Reals:
         """SUPG's h (coth Pe - 1/Pe) / (2 |b|), which is exact at the nodes in one dimension."""

@@ -63,7 +63,7 @@ def _lock_and_tidy(stack: ExitStack, wait: bool) -> Path:
             ) from None
     with suppress(OSError):  # some network file systems have no locks; then nothing is removed
         fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        names = {path.name for path in folder.iterdir()}
+        names = set(os.listdir(folder))
         for name in names:
             if name.endswith(".c") and f"{name}.cached" not in names:
                 (folder / name).unlink()

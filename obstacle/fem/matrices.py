@@ -4,144 +4,176 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from obstacle.backend import MPI, ufl
 from obstacle.compiled import Reals
-from obstacle.fem.area import Area
+from obstacle.fem.boundary import Places, boundary_mass
 from obstacle.fem.convection import Convection
+from obstacle.fem.diffusion import Diffusion
+from obstacle.fem.energy import GradientEnergy, Law
 from obstacle.fem.floating import FloatingParts
-from obstacle.fem.operators import LinearOperator, MinimalSurface, Operator
+from obstacle.fem.operators import EnergyOperator, LinearOperator, Operator
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
 from obstacle.multigrid.hierarchy import CONTRAST
-from obstacle.multigrid.matrix import SparseMatrix
+from obstacle.multigrid.matrix import SparseMatrix, pruned
 from obstacle.problem.model import Problem
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Matrices:
     """The linear equation's matrix is stiffness + remainder + skew, all on one pattern."""
 
-    stiffness: SparseMatrix  # diffusion and the positive part of the reaction
-    remainder: SparseMatrix | None  # symmetric, of any sign: negative reaction, part of convection
-    skew: SparseMatrix | None  # the rest of convection
-    lower_order: SparseMatrix | None  # for a minimal surface: the symmetric part without diffusion
-    mass: SparseMatrix | None  # only for the paper's inner product
-    area: Callable[[], Area] | None  # which takes the place of diffusion in a minimal surface
-    absorption: Reals | None  # the exact row sums of the whole, which come from the reaction alone
-    has_negative_reaction: bool
+    stiffness: SparseMatrix  # diffusion, and the positive parts of the reaction and of robin
+    remainder: SparseMatrix | None = None  # symmetric: their negative parts, some of convection
+    skew: SparseMatrix | None = None  # the rest of convection
+    lower_order: SparseMatrix | None = None  # for an energy: the symmetric part without diffusion
+    mass: SparseMatrix | None = None  # only for the paper's inner product
+    # For a nonlinear equation, what makes its operator from the keywords of `Operator`.
+    nonlinear: Callable[..., Operator] | None = None
+    is_lipschitz: bool = True  # whether the matrices bound its derivative
+    absorption: Reals | None = None  # the exact row sums of the whole: the reaction and robin
+    has_negative_reaction: bool = False
     laplacian: tuple[SparseMatrix, float]  # the Gram matrix of gradients, and a factor to it
     least_diffusion: float
     # The least and greatest diffusion around each node; none if it varies too little to jump.
     diffusion_range: tuple[Reals, ...]
+    is_anisotropic: bool = False
+    is_near_laplacian: bool  # whether it is known to lie a modest factor above least_diffusion's
     test: Any  # the test function of the load
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     def operator(self, load: Reals, floating: FloatingParts | None) -> Operator:
         terms: dict[str, Any] = {"skew": self.skew, "absorption": self.absorption}
         terms |= {"load": load, "floating": floating}
-        if self.area is not None:
-            return MinimalSurface(make_area=self.area, lower_order=self.lower_order, **terms)
-        rest = self.remainder
-        return LinearOperator(matrix=self.stiffness + rest if rest else self.stiffness, **terms)
+        if self.nonlinear is not None:
+            return self.nonlinear(**terms)
+        return LinearOperator(matrix=self._symmetric, **terms)
+
+    @cached_property
+    def _symmetric(self) -> SparseMatrix:
+        return self.stiffness + self.remainder if self.remainder else self.stiffness
 
 
-def assemble_matrices(space: Lagrange, problem: Problem) -> Matrices:
+def assemble_matrices(
+    space: Lagrange, problem: Problem, places: Places, law: Law | None, inertia: float
+) -> Matrices:
+    """`law` is that of a nonlinear energy. A time step adds inertia times the capacity to the
+    reaction."""
     u, v, dx = space.trial, space.test, space.dx
-    is_area = problem.energy == "minimal-surface"
-    diffusion, reaction = (
-        _diffusion(space, problem),
-        space.sample(Field("reaction", problem.reaction)),
-    )
-    a, flow = space.coefficient(diffusion), Convection.sampled(space, problem.convection)
+    diffusion = Diffusion.sampled(space, problem.diffusion)
+    reaction = space.sample(Field("reaction", problem.reaction))
+    if inertia:
+        reaction = reaction + inertia * sampled_capacity(space, problem)
+    flow = Convection.sampled(space, problem.convection)
     has_positive, has_negative = space.largest(reaction) > 0, space.largest(-reaction) > 0
     c = space.coefficient(reaction) if has_positive or has_negative else None
+    tension = 1.0 if law is None else law.tension(law.slope)
+    a = diffusion.coefficient if tension == 1 else space.coefficient(tension * diffusion.least)
 
-    gradients = ufl.inner(ufl.grad(u), ufl.grad(v))
-    forms, positive, rest = {"stiffness": a * gradients * dx}, [], []
+    positive, rest = (robin_terms(space, problem, places, sign) for sign in (1.0, -1.0))
+    robin = [_row_sums(space, terms) for terms in (positive, rest)]
+    sums = {"stiffness": robin[0], "lower_order": robin[0] + robin[1]}
     if has_positive:
-        positive.append(space.coefficient(np.maximum(reaction, 0.0)))
-        forms["stiffness"] += positive[0] * u * v * dx
+        part = space.coefficient(np.maximum(reaction, 0.0))
+        positive.append(part * u * v * dx)
+        sums["stiffness"] = robin[0] + space.functional(part * v * dx)
     if has_negative:
         rest.append(space.coefficient(np.minimum(reaction, 0.0)) * u * v * dx)
-    test, notes = v, flow.notes(diffusion) if flow and problem.stabilisation == "none" else ()
+    forms = {"stiffness": [ufl.inner(a * ufl.grad(u), ufl.grad(v)) * dx, *positive]}
+    test = v
+    notes: tuple[str, ...] = ()
     if flow is not None:
         forward, backward = flow.derivative(u) * v, flow.derivative(v) * u
+        along = tension * diffusion.along(flow.components)
         if problem.stabilisation == "supg":
-            tau = space.coefficient(flow.time_scale(diffusion))
+            tau = space.coefficient(flow.time_scale(along))
             test = v + tau * flow.derivative(v)
-            curved = None if is_area or space.degree == 1 else a
+            curved = None if law is not None or space.degree == 1 else a
             forward += tau * flow.strong_form(u, curved, c) * flow.derivative(v)
             backward += tau * flow.strong_form(v, curved, c) * flow.derivative(u)
-        forms["skew"] = 0.5 * (forward - backward) * dx
+        else:
+            notes = flow.notes(along)
+        forms["skew"] = [0.5 * (forward - backward) * dx]
         rest.append(0.5 * (forward + backward) * dx)
-    if rest:
-        forms["remainder"] = sum(rest[1:], rest[0])
-    if is_area and (lower_order := rest + [part * u * v * dx for part in positive]):
-        forms["lower_order"] = sum(lower_order[1:], lower_order[0])
+    # Every rank has the same matrices, though some may have no part of a Robin boundary.
+    has_negative = has_negative or space.largest(-robin[1]) > 0
+    has_robin = bool(places.fields(problem, "robin"))
+    if has_negative or flow is not None:
+        forms["remainder"] = rest
+    if law is not None and ("remainder" in forms or has_positive or has_robin):
+        forms["lower_order"] = rest + positive
     if problem.method == "paper":
-        forms["mass"] = u * v * dx
-    matrices = space.matrices(forms, prune=not is_area)
+        forms["mass"] = [u * v * dx]
+    matrices = space.matrices(forms, prune=law is None)
 
-    zero = np.zeros(space.layout.size)
-    absorption = None if c is None else space.functional(c * test * dx)
-    sums = {"stiffness": space.functional(positive[0] * v * dx) if positive else zero}
-    sums["lower_order"] = zero if absorption is None else absorption
+    if c is not None:
+        sums["lower_order"] += space.functional(c * test * dx)
+    absorption = sums["lower_order"] if c is not None or has_robin else None
     if flow is not None:
         sums["skew"] = matrices["skew"].row_sums()
         sums["lower_order"] = sums["lower_order"] - sums["skew"]
-    if rest:
+    if "remainder" in forms:
         sums["remainder"] = sums["lower_order"] - sums["stiffness"]
     matrices = {name: replace(matrix, sums=sums.get(name)) for name, matrix in matrices.items()}
 
-    least, stiffness = -space.largest(-diffusion), matrices["stiffness"]
+    least, stiffness = -tension * space.largest(-diffusion.least), matrices["stiffness"]
     laplacian = stiffness, 1 / least
-    if positive or isinstance(diffusion, np.ndarray):
-        plain = space.matrices({"": space.constant(1.0) * gradients * dx})[""]
-        laplacian = replace(plain, sums=zero), 1.0
+    if has_positive or has_robin or a.ufl_shape or isinstance(diffusion.least, np.ndarray):
+        laplacian = pruned([space.laplacian])[0], 1.0
+    nonlinear = None
+    if law is not None:
+        energy = cache(partial(GradientEnergy.on, space, diffusion.least, stiffness, law))
+        nonlinear = partial(
+            EnergyOperator, make_energy=energy, lower_order=matrices.get("lower_order")
+        )
+    diffusion_range = _range_at_nodes(space, tension * diffusion.greatest)
+    is_anisotropic = diffusion.is_anisotropic
     return Matrices(
-        stiffness=stiffness,
-        remainder=matrices.get("remainder"),
-        skew=matrices.get("skew"),
-        lower_order=matrices.get("lower_order"),
-        mass=matrices.get("mass"),
-        area=cache(partial(Area.on, space, diffusion, stiffness)) if is_area else None,
+        **matrices,
+        nonlinear=nonlinear,
+        is_lipschitz=law is None or law.is_area,
         absorption=absorption,
         has_negative_reaction=has_negative,
         laplacian=laplacian,
         least_diffusion=least,
-        diffusion_range=_range_at_nodes(space, diffusion, least),
+        diffusion_range=diffusion_range,
+        is_anisotropic=is_anisotropic,
+        is_near_laplacian=not is_anisotropic
+        and tension * space.largest(diffusion.greatest) <= CONTRAST * least,
         test=test,
         notes=notes,
     )
 
 
-def absorbed(space: Lagrange, problem: Problem, u: Any) -> float:
-    """The integral of reaction u + convection . grad u, from the data and not from the matrices."""
-    reaction = space.sample(Field("reaction", problem.reaction))
-    terms = [space.coefficient(reaction) * u] if space.largest(np.abs(reaction)) else []
-    if (flow := Convection.sampled(space, problem.convection)) is not None:
-        terms.append(flow.derivative(u))
-    return space.integral(sum(terms[1:], terms[0])) if terms else 0.0
+def sampled_capacity(space: Lagrange, problem: Problem) -> float | Reals:
+    assert problem.time is not None
+    return space.sample(Field("the capacity", problem.time.capacity, need="zero or positive"))
 
 
-def _diffusion(space: Lagrange, problem: Problem) -> float | Reals:
-    diffusion = space.sample(Field("diffusion", problem.diffusion, positive=True))
-    if isinstance(diffusion, np.ndarray):
-        # A jump inside a cell is not resolved anyway, and single stiff quadrature points would
-        # act as constraints that no smoother can relax.
-        cut = diffusion.max(axis=1) > CONTRAST * diffusion.min(axis=1)
-        weights = space.point_weights
-        diffusion[cut] = np.average(diffusion[cut], axis=1, weights=weights, keepdims=True)
-    return diffusion
+def robin_terms(space: Lagrange, problem: Problem, places: Places, sign: float) -> list[Any]:
+    """This rank's terms of robin u v, where robin has this sign."""
+    fields = places.fields(problem, "robin")
+    return [term for field, part in fields for term in boundary_mass(space, field, part, sign)]
 
 
-def _range_at_nodes(space: Lagrange, diffusion: float | Reals, least: float) -> tuple[Reals, ...]:
-    if space.largest(diffusion) <= CONTRAST * least:
+def _row_sums(space: Lagrange, terms: list[Any]) -> Reals:
+    """Of `robin_terms`."""
+    shares = np.zeros(len(space.x))
+    for nodes, blocks in (term for term in terms if isinstance(term, tuple)):
+        np.add.at(shares, nodes, blocks.sum(axis=2))
+    sums = space.collected(shares)
+    for form in (term for term in terms if not isinstance(term, tuple)):
+        sums += space.functional(ufl.replace(form, {space.trial: space.constant(1.0)}))
+    return sums
+
+
+def _range_at_nodes(space: Lagrange, diffusion: float | Reals) -> tuple[Reals, ...]:
+    if space.largest(diffusion) <= -CONTRAST * space.largest(-diffusion):
         return ()
     ends = []
     for sign in (-1.0, 1.0):

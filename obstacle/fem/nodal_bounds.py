@@ -13,18 +13,23 @@ from obstacle.fem.chords import Chords, find_chords
 from obstacle.fem.sampling import Field, point_text
 from obstacle.fem.space import Lagrange
 from obstacle.multigrid.bounds import Bounds
-from obstacle.problem.model import Data, Problem
+from obstacle.problem.model import Data
 
 _NO_BOUND = 0.999e30  # people write 1e30 for infinity, in single precision too
 _DIGITS = 1e-6  # mesh files often keep no more of a coordinate
 
 
 def nodal_bounds(
-    space: Lagrange, problem: Problem, where: Flags | None, dirichlet: Flags, values: Reals
+    space: Lagrange,
+    sides: tuple[Data, Data],
+    dirichlet: Flags,
+    values: Reals,
+    where: Flags | None = None,
+    previous: Reals | None = None,
 ) -> tuple[Bounds, tuple[str, ...]]:
     """With notes. A bound gives way if only the mesh's geometry or rounding makes it conflict."""
-    lower = _side(space, "the lower bound", problem.lower, where, -np.inf)
-    upper = _side(space, "the upper bound", problem.upper, where, np.inf)
+    lower = _side(space, Field("the lower bound", sides[0], -np.inf, previous=previous), where)
+    upper = _side(space, Field("the upper bound", sides[1], np.inf, previous=previous), where)
     conflicts = _Conflicts(space, Bounds(lower, upper))
     if lower is not None and upper is not None:
         conflicts.check(lower, upper, "the lower bound, {}, lies above the upper bound, {},")
@@ -40,12 +45,11 @@ def nodal_bounds(
     return Bounds(lower, upper), tuple(conflicts.notes[:1])
 
 
-def _side(
-    space: Lagrange, name: str, data: Data, where: Flags | None, infinity: float
-) -> Reals | None:
-    if data is None:
+def _side(space: Lagrange, field: Field, where: Flags | None) -> Reals | None:
+    if field.data is None:
         return None
-    side = space.nodal(Field(name, data, infinity), where, infinity)
+    infinity = -field.sign * np.inf
+    side = space.nodal(field, where, infinity)
     side[side <= -_NO_BOUND if infinity < 0 else side >= _NO_BOUND] = infinity
     return side
 

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from obstacle.compiled import Indices, Reals, kernel, row_product
-from obstacle.fem.area import Area
+from obstacle.fem.energy import GradientEnergy
 from obstacle.fem.floating import FloatingParts
 from obstacle.multigrid.matrix import SparseMatrix
 from obstacle.multigrid.transfer import Transfer
@@ -24,6 +24,11 @@ class Operator:
     skew: SparseMatrix | None = None
     absorption: Reals | None = None  # what a height of one adds to the value; None for nothing
     floating: FloatingParts | None = None
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether its derivative is."""
+        return self.skew is None
 
     def __call__(self, u: Reals) -> Reals:
         """At a solution, the forces of the supports and the constraints."""
@@ -83,29 +88,31 @@ class LinearOperator(Operator):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MinimalSurface(Operator):
-    """The area's gradient + (lower_order + skew) u - load."""
+class EnergyOperator(Operator):
+    """The gradient of a `GradientEnergy` + (lower_order + skew) u - load."""
 
-    make_area: Callable[[], Area]  # called at first use
+    make_energy: Callable[[], GradientEnergy]  # called at first use
     lower_order: SparseMatrix | None = None  # symmetric
 
     @property
-    def area(self) -> Area:
-        return self.make_area()
+    def gradient_energy(self) -> GradientEnergy:
+        return self.make_energy()
 
-    def derivative(self, u: Reals, fluxes: Reals) -> SparseMatrix:
-        """See `Area.hessian`."""
-        hessian = self.area.hessian(u, fluxes)
+    def derivative(self, u: Reals, fluxes: Reals, blur: float = 0.0) -> SparseMatrix:
+        """See `GradientEnergy.hessian`."""
+        hessian = self.gradient_energy.hessian(u, fluxes, blur)
         return add_skew(hessian if self.lower_order is None else hessian + self.lower_order, self)
 
     def energy(self, u: Reals) -> float:
         linear = -self.load if self.lower_order is None else self.lower_order @ u / 2 - self.load
-        return self.area.value(u) + float(self.area.pattern.layout.total(u @ linear))
+        return self.gradient_energy.value(u) + float(
+            self.gradient_energy.pattern.layout.total(u @ linear)
+        )
 
-    def coarsened(self, transfer: Transfer) -> MinimalSurface:
-        area = self.area.coarsened(transfer)
-        return MinimalSurface(
-            make_area=lambda: area,
+    def coarsened(self, transfer: Transfer) -> EnergyOperator:
+        energy = self.gradient_energy.coarsened(transfer)
+        return EnergyOperator(
+            make_energy=lambda: energy,
             load=transfer.restrict(self.load),
             lower_order=self.lower_order and transfer.project(self.lower_order),
             skew=self.skew and transfer.project(self.skew),
@@ -113,16 +120,16 @@ class MinimalSurface(Operator):
         )
 
     def sinks_along(self, direction: Reals) -> bool:
-        """Whether the energy falls for ever along `direction`, from any start."""
-        total = self.area.pattern.layout.total
+        """Whether a minimal surface's energy falls for ever along `direction`, from any start."""
+        total = self.gradient_energy.pattern.layout.total
         resisted = self.absorption is not None and total(np.abs(self.absorption) @ direction**2) > 0
         if resisted or self.skew is not None:
             return False
-        growth = self.area.total_variation(direction)
+        growth = self.gradient_energy.total_variation(direction)
         return 0 < growth <= (1 + 1e-12) * float(total(self.load @ direction))
 
     def _gradient(self, u: Reals) -> Reals:
-        gradient = self.area.gradient(u)
+        gradient = self.gradient_energy.gradient(u)
         gradient -= self.load
         if self.lower_order is not None:
             gradient += self.lower_order @ u

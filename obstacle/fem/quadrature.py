@@ -5,7 +5,7 @@ They need no facet topology, which would cost a fine mesh more than its whole so
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from obstacle.backend import basix
 from obstacle.compiled import Reals
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import chunks, coordinate_element, lagrange, point_map, reference_nodes
+
+type Blocks = tuple[Any, Reals]  # nodes (member, node), and a matrix for each member
 
 
 def rule(cell: str, degree: int) -> tuple[Reals, Reals]:
@@ -45,19 +47,37 @@ def integrate(V: Any, part: Group, density: Callable[[Reals], Reals] | None = No
 
     Without a density, the measure of the part, lumped onto its nodes in positive shares.
     """
-    mesh, element, index_map = V.mesh, V.ufl_element(), V.dofmap.index_map
-    mapped = point_map(mesh)
-    cell = mesh.topology.cell_name()
+    index_map = V.dofmap.index_map
     integrals = np.zeros(index_map.size_local + index_map.num_ghosts)
+    for nodes, basis, weights, values in _samples(V, part, density):
+        if density is None:
+            # Degree-2 functions may integrate to zero or less; their squares do not.
+            squares = weights @ basis**2
+            basis = np.broadcast_to(squares / squares.sum(), basis.shape)
+        np.add.at(integrals, nodes, values @ basis)
+    return integrals
+
+
+def mass_blocks(V: Any, part: Group, density: Callable[[Reals], Reals]) -> list[Blocks]:
+    """The integrals of `density` times each pair of basis functions, over each member of `part`."""
+    return [
+        (nodes, np.einsum("cp,pi,pj->cij", values, basis, basis))
+        for nodes, basis, _, values in _samples(V, part, density)
+    ]
+
+
+def _samples(
+    V: Any, part: Group, density: Callable[[Reals], Reals] | None
+) -> Iterator[tuple[Any, Reals, Reals, Reals]]:
+    """For some members at a time: their nodes, the basis (point, node), the reference weights,
+    and the density times the true weights (member, point)."""
+    mesh, element = V.mesh, V.ufl_element()
+    mapped, cell = point_map(mesh), mesh.topology.cell_name()
     for local in np.unique(part.entities[:, 1]):
         points, weights, axes = _entity_rule(cell, part.dim, local, 2 * element.degree + 2)
         geometry = coordinate_element(mesh).tabulate(1, points)[..., 0]
         closure = element.entity_closure_dofs[part.dim][local]
         basis = element.tabulate(0, points)[0][:, closure]
-        if density is None:
-            # Degree-2 functions may integrate to zero or less; their squares do not.
-            squares = weights @ basis**2
-            basis = np.broadcast_to(squares / squares.sum(), basis.shape)
         members = part.entities[part.entities[:, 1] == local, 0]
         for cells in (members[piece] for piece in chunks(len(members), len(points))):
             tangents = [mapped(np.tensordot(a, geometry[1:], 1), cells) for a in axes]
@@ -65,8 +85,7 @@ def integrate(V: Any, part: Group, density: Callable[[Reals], Reals] | None = No
             if density is not None:
                 x = mapped(geometry[0], cells)
                 values *= density(x.reshape(3, -1)).reshape(values.shape)
-            np.add.at(integrals, V.dofmap.list[cells][:, closure], values @ basis)
-    return integrals
+            yield V.dofmap.list[cells][:, closure], basis, weights, values
 
 
 def _entity_rule(cell: str, dim: int, local: int, degree: int) -> tuple[Reals, Reals, Reals]:

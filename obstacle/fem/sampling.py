@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from obstacle.backend import ufl
+from obstacle.backend import dolfinx, ufl
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.forms import compile_expression
@@ -18,6 +18,7 @@ from obstacle.mesh.geometry import cell_count, chunks, coordinate_element, point
 from obstacle.parallel import together
 from obstacle.problem.model import Data
 from obstacle.problem.table import Table
+from obstacle.problem.variables import variables
 
 type CellValues = Callable[[Any], Reals]  # from cell indices to values (cell, point)
 
@@ -29,17 +30,20 @@ class Field:
     name: str
     data: Data
     infinity: float | None = None
-    positive: bool = False
+    need: str = ""  # or "positive", or "zero or positive"
+    u: Reals | None = None  # (cell, quadrature point), for data that depends on it
+    previous: Reals | None = None  # at the nodes, likewise
 
     @property
     def sign(self) -> float:
         """Where cells disagree about a node, the greatest sign * value wins: the tighter bound."""
         return -1.0 if self.infinity == np.inf else 1.0
 
-    def at_points(self, x: Reals) -> Reals:
-        """For a number or a callable, at the points x (3, n)."""
+    def at_points(self, x: Reals, members: Any = None) -> Reals:
+        """For a number or a callable, at the points x (3, n) of these cells or nodes."""
+        known = {name: getattr(self, name)[members].ravel() for name in variables(self.data)}
         try:
-            values = self.data(x) if callable(self.data) else self.data
+            values = self.data(x, **known) if callable(self.data) else self.data
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         values = np.asarray(values)
@@ -53,20 +57,21 @@ class Field:
                 f"{self.name} must give one real number for each of the {x.shape[1]} points in x, "
                 f"not {values.dtype} values of shape {values.shape}"
             )
-        return self.checked(np.broadcast_to(values.reshape(-1), x.shape[1]), lambda: x)
+        return self.checked(np.broadcast_to(values.reshape(-1), x.shape[1]), lambda: x, **known)
 
-    def checked(self, values: Reals, points: Callable[[], Reals]) -> Reals:
+    def checked(self, values: Reals, points: Callable[[], Reals], **known: Reals) -> Reals:
         good = np.isfinite(values)
         if self.infinity is not None:
             good |= values == self.infinity
-        if self.positive:
-            good &= values > 0
+        if self.need:
+            good &= values > 0 if self.need == "positive" else values >= 0
         if not good.all():
             k = int(np.argmin(good))
             value, x = values.flat[k], points().reshape(3, -1)[:, k]
-            need = "positive and finite" if self.positive else "a finite number"
+            need = f"{self.need} and finite" if self.need else "a finite number"
+            place = point_text(x) + "".join(f", where {n} is {v[k]:g}" for n, v in known.items())
             shown = "NaN" if np.isnan(value) else f"{value:g}"
-            raise InputError(f"{self.name} is {shown} at {point_text(x)}; it must be {need}")
+            raise InputError(f"{self.name} is {shown} at {place}; it must be {need}")
         return np.asarray(values, np.float64)
 
     def in_cells(self, domain: Domain, points: Reals) -> CellValues:
@@ -82,7 +87,7 @@ class Field:
                 evaluate(cells),
                 lambda: mapped(table, cells),
             )
-        return lambda cells: self.at_points(mapped(table, cells).reshape(3, -1)).reshape(
+        return lambda cells: self.at_points(mapped(table, cells).reshape(3, -1), cells).reshape(
             len(cells), len(points)
         )
 
@@ -98,13 +103,16 @@ class Field:
 
     def at_nodes(self, domain: Domain, V: Any, x: Reals, nodes: Any = slice(None)) -> Reals:
         """Values at the given nodes of V, whose coordinates are x."""
+        if isinstance(self.data, dolfinx.fem.Function) and self.data.function_space == V:
+            with together(domain.mesh.comm):
+                return self.checked(self.data.x.array[nodes], lambda: x[nodes].T)
         if is_ufl(self.data):
             return self._from_cells(domain, V, x, nodes)
         points = x[nodes]
-        values = np.empty(len(points))
+        values, members = np.empty(len(points)), np.arange(len(x))[nodes]
         with together(domain.mesh.comm):
             for part in chunks(len(points)):
-                values[part] = self.at_points(np.ascontiguousarray(points[part].T))
+                values[part] = self.at_points(np.ascontiguousarray(points[part].T), members[part])
         return values
 
     def check_ufl(self, mesh: Any) -> None:

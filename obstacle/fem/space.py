@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,13 +18,16 @@ from obstacle.mesh.data import Group
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
     cell_count,
+    coordinate_element,
     entity_nodes,
     lagrange_space,
     node_coordinates,
+    point_map,
     stretches,
 )
 from obstacle.mesh.layout import Forest, Layout
 from obstacle.mesh.prolongation import embedding
+from obstacle.multigrid.entries import add_blocks
 from obstacle.multigrid.matrix import SparseMatrix, from_dolfinx
 
 # A mesh counts as stretched if this share of its cells is so many times longer than wide.
@@ -41,16 +45,17 @@ class Lagrange:
     formula, so each is compiled once for all problems on its kind of cell.
     """
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    def __init__(self, domain: Domain, degree: int, V: Any = None, coupling: Any = None) -> None:
+        """The caller's own space `V` may come with a bilinear form that couples further nodes."""
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
         self.comm: MPI.Comm = self.mesh.comm
-        self.V = domain.linear if degree == 1 else lagrange_space(self.mesh, degree)
+        self.V = V or (domain.linear if degree == 1 else lagrange_space(self.mesh, degree))
         self.x = node_coordinates(self.V)
         self.trial, self.test = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.prolongations = domain.prolongations
-        if degree == 2:
-            owned = self.V.dofmap.index_map.size_local
-            first = embedding(domain.linear, self.V.dofmap.list, owned)
+        if degree > 1:
+            owned, nodes = self.V.dofmap.index_map.size_local, self.V.element.interpolation_points
+            first = embedding(domain.linear, self.V.dofmap.list, owned, np.array(nodes))
             self.prolongations = (first, *domain.prolongations)
 
         cell = self.mesh.topology.cell_name()
@@ -63,6 +68,8 @@ class Lagrange:
 
         mass = compile_form(self.comm, self.trial * self.test * self.dx)
         self._sparsity = dolfinx.fem.create_sparsity_pattern(mass)
+        if coupling is not None:
+            dolfinx.fem.build_sparsity_pattern(self._sparsity, self.compiled(coupling))
         self._sparsity.finalize()
         if self.comm.size > 1 and self.mesh not in _ANCHORS:
             _ANCHORS[self.mesh] = Forest(self.comm, 0, *np.empty((2, 0), np.int64))
@@ -82,6 +89,13 @@ class Lagrange:
         if self.degree == 1:
             return self.integrals
         return self.lumped(self._cells(np.arange(cell_count(self.mesh))))
+
+    @cached_property
+    def laplacian(self) -> SparseMatrix:
+        """The Gram matrix of the gradients, with an entry for every pair of coupled nodes."""
+        gradients = ufl.inner(ufl.grad(self.trial), ufl.grad(self.test))
+        matrix = self.matrices({"": [self.constant(1.0) * gradients * self.dx]}, prune=False)[""]
+        return replace(matrix, sums=np.zeros(self.layout.size))
 
     def lumped(self, part: Group) -> Reals:
         return self.collected(integrate(self.V, part))
@@ -112,6 +126,18 @@ class Lagrange:
             return float(field.data)
         return field.in_all_cells(self.domain, self.points)
 
+    def at_points(self, u: Reals) -> Reals:
+        """A function's values (cell, quadrature point)."""
+        self.layout.update(u)
+        basis = self.V.ufl_element().tabulate(0, self.points)[0]
+        return np.asarray(u[self.V.dofmap.list[: cell_count(self.mesh)]] @ basis.T)
+
+    def quadrature_point(self, index: int) -> Reals:
+        """Where a sample's entry with this flat index lies."""
+        cell, point = divmod(index, len(self.points))
+        table = coordinate_element(self.mesh).tabulate(0, self.points)[0, :, :, 0]
+        return point_map(self.mesh)(table, [cell])[:, 0, point]
+
     def constant(self, value: float) -> Any:
         return dolfinx.fem.Constant(self.mesh, np.float64(value))
 
@@ -120,8 +146,13 @@ class Lagrange:
         if not isinstance(values, np.ndarray):
             return self.constant(values)
         function = dolfinx.fem.Function(self._quadrature_space)
-        function.x.array[self._quadrature_space.dofmap.list[: len(values)]] = values
+        self.fill(function, values)
         return function
+
+    def fill(self, coefficient: Any, values: float | Reals) -> None:
+        """Give another sample to a coefficient that is no constant."""
+        cells = len(values) if isinstance(values, np.ndarray) else None
+        coefficient.x.array[self._quadrature_space.dofmap.list[:cells]] = values
 
     def function(self, values: Reals, name: str = "u") -> Any:
         self.layout.update(values)
@@ -129,13 +160,19 @@ class Lagrange:
         function.x.array[:] = values[: len(self.x)]
         return function
 
+    def compiled(self, form: Any) -> Any:
+        """For a form that is to be assembled often. The methods below take it either way."""
+        return form if isinstance(form, dolfinx.fem.Form) else compile_form(self.comm, form)
+
+    def scalar(self, form: Any) -> float:
+        return float(self.layout.total(dolfinx.fem.assemble_scalar(self.compiled(form))))
+
     def integral(self, integrand: Any) -> float:
-        share = dolfinx.fem.assemble_scalar(compile_form(self.comm, integrand * self.dx))
-        return float(self.layout.total(share))
+        return self.scalar(integrand * self.dx)
 
     def functional(self, form: Any) -> Reals:
         values = np.zeros(self.layout.size)
-        dolfinx.fem.assemble_vector(values[: len(self.x)], compile_form(self.comm, form))
+        dolfinx.fem.assemble_vector(values[: len(self.x)], self.compiled(form))
         self.layout.accumulate(values)
         return values
 
@@ -145,21 +182,39 @@ class Lagrange:
         self.layout.accumulate(values)
         return values
 
-    def matrices(self, forms: dict[str, Any], prune: bool = True) -> dict[str, SparseMatrix]:
-        """Matrices on one pattern. The first form must be the stiffness."""
+    def matrices(self, sums: dict[str, list[Any]], prune: bool = True) -> dict[str, SparseMatrix]:
+        """Matrices on one pattern, each a sum of forms and `Blocks`. The stiffness comes first."""
         assembled = []
-        for form in forms.values():
+        for terms in sums.values():
             matrix = dolfinx.la.matrix_csr(self._sparsity)
-            dolfinx.fem.assemble_matrix(matrix, compile_form(self.comm, form))
+            for term in terms:
+                if isinstance(term, tuple):
+                    tables = (
+                        np.ascontiguousarray(a, np.uint32)
+                        for a in (matrix.indptr, matrix.indices, term[0])
+                    )
+                    starts, columns, nodes = tables
+                    add_blocks(starts, columns, matrix.data, nodes, term[1].ravel())
+                else:
+                    dolfinx.fem.assemble_matrix(matrix, self.compiled(term))
             matrix.scatter_reverse()
             assembled.append(matrix)
-        return dict(zip(forms, from_dolfinx(self.layout, assembled, prune), strict=True))
+        return dict(zip(sums, from_dolfinx(self.layout, assembled, prune), strict=True))
 
     def total(self, f: Reals | Flags) -> float:
         return float(self.layout.total(f.sum()))
 
+    def first_place(self, nodes: Flags) -> Reals | None:
+        """On all ranks, the point of one of the marked nodes."""
+        found = self.comm.allgather(self.x[np.flatnonzero(nodes[: len(self.x)])[:1]])
+        return next(iter(np.concatenate(found)), None)
+
+    def mean(self, sample: float | Reals) -> float:
+        """Over all quadrature points alike."""
+        return self.total(np.asarray(sample)) / float(self.layout.total(np.size(sample)))
+
     def largest(self, values: float | Reals) -> float:
-        return float(self.comm.allreduce(np.max(values, initial=-np.inf), MPI.MAX))
+        return self.layout.greatest(np.asarray(values).max(initial=-np.inf))
 
     def _nodal_by_region(self, field: Field, where: Flags | None, elsewhere: float) -> Reals:
         choice, fields = field.regions(self.domain)

@@ -79,18 +79,22 @@ def _mesh_data(source: Shape | Path, problem: Problem) -> MeshData:
     return read_mesh(source, problem.tags or ())
 
 
-def _callers_domain(problem: Problem) -> Domain:
-    mesh: Any = problem.mesh
-    if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise InputError(f"mesh must be a Shape, a file or a DOLFINx mesh, not {type(mesh)}")
+def check_cells(mesh: Any) -> None:
     cell = mesh.topology.cell_name()
     if cell in ("prism", "pyramid", "point") or mesh.geometry.x.dtype != np.float64:
         raise InputError(
             f"a mesh of {cell} cells with {mesh.geometry.x.dtype} coordinates is not supported: "
             "use intervals, triangles, quadrilaterals, tetrahedra or hexahedra, and float64"
         )
+
+
+def _callers_domain(problem: Problem) -> Domain:
+    mesh: Any = problem.mesh
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError(f"mesh must be a Shape, a file or a DOLFINx mesh, not {type(mesh)}")
+    check_cells(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    check_size(mesh.comm, cell, cells, problem.refine, problem.degree)
+    check_size(mesh.comm, mesh.topology.cell_name(), cells, problem.refine, problem.degree)
     groups = [
         group
         for name in ("cell_tags", "facet_tags")

@@ -35,13 +35,15 @@ class Prolongation:
         return replace(self, ranges=ranges, parents=parents, weights=weights, kept=kept[:, 0])
 
 
-def embedding(linear: Any, dofs: NDArray[np.int32], owned: int) -> Prolongation:
-    """From a degree-1 space to the degree-2 nodes of its cells, which `dofs` numbers.
+def embedding(
+    linear: Any, dofs: NDArray[np.int32], owned: int, nodes: Reals | None = None
+) -> Prolongation:
+    """From a degree-1 space to the reference `nodes` of its cells, which `dofs` numbers.
 
-    Those are also the vertices of the refined mesh.
+    By default they are those of degree 2, which are also the vertices of the refined mesh.
     """
     cell, comm = linear.mesh.topology.cell_name(), linear.mesh.comm
-    table = tabulate(lagrange(cell, 1), reference_nodes(cell, 2))
+    table = tabulate(lagrange(cell, 1), reference_nodes(cell, 2) if nodes is None else nodes)
     width = int(np.count_nonzero(table, axis=1).max())
     order = np.argsort(-table, axis=1, kind="stable")[:, :width]
     weights = np.take_along_axis(table, order, axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from obstacle.compiled import Flags, Indices, kernel, piece
+from obstacle.compiled import Flags, IndexTable, Indices, Reals, kernel, piece
 from obstacle.mesh.layout import Forest, owners
 from obstacle.multigrid.matrix import SparseMatrix
 
@@ -19,6 +19,35 @@ def place_of(starts: Indices, columns: Indices, row: int, column: int) -> np.uin
             if columns[k] == column:
                 return np.uint32(k)
     return ABSENT
+
+
+class Mirrors:
+    """For each entry (i, j) of a pattern's owned rows, the `places` of (j, i): in the values, or
+    after them in what `fetch` returns."""
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        layout, (starts, columns, _) = matrix.layout, matrix.csr
+        self.places = np.empty(starts[-1], np.uint32)
+        _find_mirrors(starts, columns, self.places)
+        self._forest, self._remote = None, np.zeros(0)
+        if layout.ranks > 1:
+            shared = np.flatnonzero(columns[: starts[-1]] >= layout.owned)
+            self._forest, found = remote_entries(matrix, columns[shared], matrix.rows()[shared])
+            self._remote = np.zeros(found.sum())
+            self.places[shared[found]] = matrix.values.size + np.arange(self._remote.size)
+
+    def fetch(self, matrix: SparseMatrix) -> Reals:
+        """The mirror images that other ranks hold."""
+        if self._forest is not None:
+            matrix.layout.traffic.exchanges += 1
+            self._forest.pull(matrix.values, self._remote)
+        return self._remote
+
+    def values(self, matrix: SparseMatrix) -> Reals:
+        """Those of the transpose."""
+        return np.concatenate([matrix.values, self.fetch(matrix), [0.0]]).take(
+            self.places, mode="clip"
+        )
 
 
 def remote_entries(matrix: SparseMatrix, rows: Indices, columns: Indices) -> tuple[Forest, Flags]:
@@ -46,3 +75,21 @@ def remote_entries(matrix: SparseMatrix, rows: Indices, columns: Indices) -> tup
 def _find(starts: Indices, stored: Indices, rows: Indices, columns: Indices, out: Indices) -> None:
     for k in range(rows.size):
         out[k] = place_of(starts, stored, rows[k], columns[k])
+
+
+@kernel
+def _find_mirrors(starts: Indices, columns: Indices, mirrors: Indices) -> None:
+    for i in range(starts.size - 1):
+        for k in range(starts[i], starts[i + 1]):
+            mirrors[k] = place_of(starts, columns, columns[k], i)
+
+
+@kernel
+def add_blocks(
+    starts: Indices, columns: Indices, values: Reals, nodes: IndexTable, blocks: Reals
+) -> None:
+    """Add a dense block for each row of `nodes` to a CSR matrix that stores its diagonal too."""
+    width = nodes.shape[1]
+    for k in range(blocks.size):
+        row, column = nodes[k // width**2, k // width % width], nodes[k // width**2, k % width]
+        values[place_of(starts, columns, row, column)] += blocks[k]

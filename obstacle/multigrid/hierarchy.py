@@ -14,7 +14,7 @@ from obstacle.multigrid.matrix import SparseMatrix
 from obstacle.multigrid.transfer import Transfer
 
 CONTRAST = 100.0  # a greater ratio of two diffusions is a jump
-_COARSEST = 100  # nodes; solved by a dense factorisation
+COARSEST = 100  # nodes; solved by a dense factorisation
 _ROWS_PER_RANK = 2000  # with fewer, a rank's messages cost more than its share of the work
 
 
@@ -24,6 +24,7 @@ def build_transfers(
     dirichlet: Flags,
     diffusion: Sequence[Reals] = (),
     always: int = 0,
+    coarsest: int = COARSEST,
 ) -> tuple[list[Transfer], int]:
     """Transfers from `matrix` down to a level that one rank can factorise, and how many of them
     are the mesh's own.
@@ -34,7 +35,7 @@ def build_transfers(
     """
     transfers: list[Transfer] = []
     geometric = 0
-    while not transfers or matrix.layout.unknowns > _COARSEST:
+    while not transfers or matrix.layout.unknowns > coarsest:
         transfer = None
         if len(transfers) == geometric < len(prolongations):
             transfer = _transfer(matrix, prolongations[geometric])

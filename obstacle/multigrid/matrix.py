@@ -51,6 +51,10 @@ class SparseMatrix:
         sums = None if self.sums is None or other.sums is None else self.sums + other.sums
         return replace(self, values=values, diagonal=diagonal, sums=sums)
 
+    def has_pattern_of(self, other: SparseMatrix) -> bool:
+        pairs = (self.starts, other.starts), (self.columns, other.columns)
+        return not self.layout.total(float(not all(np.array_equal(*pair) for pair in pairs)))
+
     def scaled(self, factor: float) -> SparseMatrix:
         sums = None if self.sums is None else factor * self.sums
         return replace(
@@ -85,25 +89,32 @@ class SparseMatrix:
 def from_dolfinx(
     layout: Layout, assembled: Sequence[Any], prune: bool = True
 ) -> list[SparseMatrix]:
-    """Convert DOLFINx matrices of one pattern; `prune` drops the entries that are zero in all.
-
-    The first must have a positive diagonal, which sets the scale.
-    """
+    """Convert DOLFINx matrices of one pattern. With `prune`, as by `pruned`."""
     starts = assembled[0].indptr[: layout.owned + 1].astype(np.uint32)
     columns = assembled[0].indices.astype(np.uint32)
-    diagonals = [np.zeros(layout.size) for _ in assembled]
-    for matrix, diagonal in zip(assembled, diagonals, strict=True):
-        _read_diagonal(starts, columns, matrix.data, diagonal)
-    scale = (_NEGLIGIBLE if prune else -1.0) * diagonals[0]
-    layout.update(scale)
+    matrices = [
+        SparseMatrix(layout, starts, columns, matrix.data, np.zeros(layout.size))
+        for matrix in assembled
+    ]
+    for matrix in matrices:
+        _read_diagonal(starts, columns, matrix.values, matrix.diagonal)
+    return pruned(matrices, prune)
+
+
+def pruned(matrices: Sequence[SparseMatrix], drops_zeros: bool = True) -> list[SparseMatrix]:
+    """Without the entries that are zero in all. The first matrix's diagonal sets the scale."""
+    layout, (starts, columns, _) = matrices[0].layout, matrices[0].csr
+    scale = np.full(layout.size, -1.0)
+    if drops_zeros:
+        layout.update(scale := _NEGLIGIBLE * np.abs(matrices[0].diagonal))
     keep = np.zeros(starts[-1], dtype=np.bool_)
     counts = np.zeros(layout.owned + 1, dtype=np.uint32)
-    for matrix in assembled:
-        _mark_entries(starts, columns, matrix.data, scale, keep, counts)
+    for matrix in matrices:
+        _mark_entries(starts, columns, matrix.values, scale, keep, counts)
     starts, columns = np.cumsum(counts, dtype=np.uint32), columns[: keep.size][keep]
     return [
-        SparseMatrix(layout, starts, columns, matrix.data[: keep.size][keep], diagonal)
-        for matrix, diagonal in zip(assembled, diagonals, strict=True)
+        replace(matrix, starts=starts, columns=columns, values=matrix.values[: keep.size][keep])
+        for matrix in matrices
     ]
 
 
@@ -122,7 +133,7 @@ def _mark_entries(
     for i in range(starts.size - 1):
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
-            if j != i and not keep[k] and abs(values[k]) > min(scale[i], scale[j]):
+            if j != i and not keep[k] and not abs(values[k]) <= min(scale[i], scale[j]):
                 keep[k] = True
                 counts[i + 1] += 1
 

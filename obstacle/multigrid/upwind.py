@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from obstacle.compiled import Flags, Indices, Reals, kernel
-from obstacle.multigrid.entries import ABSENT, place_of, remote_entries
+from obstacle.multigrid.entries import ABSENT, Mirrors
 from obstacle.multigrid.level import ALL_ROWS, Level, Relax
 from obstacle.multigrid.matrix import SparseMatrix
 
@@ -31,16 +31,7 @@ class UpwindLevel(Level):
         super().__init__(matrix)
         self.damping = np.zeros(self.layout.size)
         self._upwinding = _UPWINDING
-        starts, columns, _ = matrix.csr
-        # For each entry, where its mirror image lies: in the values, or after them in `_remote`.
-        self._mirrors = np.empty(starts[-1], np.uint32)
-        _find_mirrors(starts, columns, self._mirrors)
-        self._forest, self._remote = None, np.zeros(0)
-        if self.layout.ranks > 1:
-            shared = np.flatnonzero(columns[: starts[-1]] >= self.layout.owned)
-            self._forest, found = remote_entries(matrix, columns[shared], matrix.rows()[shared])
-            self._remote = np.zeros(found.sum())
-            self._mirrors[shared[found]] = matrix.values.size + np.arange(self._remote.size)
+        self._mirrors = Mirrors(matrix)
 
     @property
     def diagonal(self) -> Reals:
@@ -61,11 +52,8 @@ class UpwindLevel(Level):
 
     def refresh(self, rows: Flags) -> None:
         given, matrix = self.galerkin, self.matrix
-        if self._forest is not None:
-            self.layout.traffic.exchanges += 1
-            self._forest.pull(given.values, self._remote)
         skewness = _upwind(
-            *(*given.csr, given.diagonal, self._mirrors, self._remote, rows),
+            *(*given.csr, given.diagonal, self._mirrors.places, self._mirrors.fetch(given), rows),
             *(self._upwinding, matrix.values, matrix.diagonal, self.damping),
         )
         if not self.is_convective:
@@ -85,13 +73,6 @@ class UpwindLevel(Level):
     @cached_property
     def _backwards(self) -> Indices:
         return np.arange(self.layout.owned, dtype=np.uint32)[::-1].copy()
-
-
-@kernel
-def _find_mirrors(starts: Indices, columns: Indices, mirrors: Indices) -> None:
-    for i in range(starts.size - 1):
-        for k in range(starts[i], starts[i + 1]):
-            mirrors[k] = place_of(starts, columns, columns[k], i)
 
 
 @kernel

@@ -115,7 +115,7 @@ def duplicate(source: Path, target: Path) -> None:
     try:
         os.link(source, _with_parents(target))
     except OSError:
-        shutil.copyfile(source, target)
+        shutil.copy2(source, target)
 
 
 def is_switching(folder: Path, name: Path) -> bool:

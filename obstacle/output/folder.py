@@ -9,10 +9,11 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from obstacle.errors import InputError
 from obstacle.output import MARK, files
+from obstacle.output.series import Columns, read_series
 from obstacle.output.vtk import Grid, read_grid
 
 FORMAT = 1
@@ -20,11 +21,20 @@ SUMMARY = Path("summary.json")
 HISTORY = Path("history.csv")
 HISTORY_COLUMNS = {"level": int, "unknowns": int, "step": int, "residual": float, "seconds": float}
 PIECES = Path("solution-pieces")
+FREE_BOUNDARY = Path("free-boundary.vtp")
+COLLECTION, SERIES, STATES = Path("solution.pvd"), Path("series.csv"), Path("solution-states")
+UNFINISHED = "unfinished"  # the folder of a running solve's states
 PICTURES = {kind: Path(f"{kind}.png") for kind in ("solution", "pressure", "convergence")}
+TIME_PICTURES = {kind: Path(f"{kind}.png") for kind in ("history", "free-boundary")}
 # Where converged results go when a partial one takes their place.
 KEPT = Path("last-converged")
 
-type Results = tuple[Grid, dict[str, Any], list[dict[str, Any]]]  # fields, summary, history
+
+class Results(NamedTuple):
+    grid: Grid
+    summary: dict[str, Any]
+    history: list[dict[str, Any]]
+    series: Columns | None = None
 
 
 def solution_file(ranks: int) -> Path:
@@ -35,10 +45,19 @@ def piece_file(rank: int) -> Path:
     return PIECES / f"{rank}.vtu"
 
 
-def result_files(ranks: int) -> list[Path]:
-    """The names that a run on so many ranks writes, pictures aside."""
+def state_file(number: int, ranks: int) -> Path:
+    return STATES / f"{number:04}{solution_file(ranks).suffix}"
+
+
+def state_piece(number: int, rank: int) -> Path:
+    return STATES / f"{number:04}-{rank}.vtu"
+
+
+def result_files(ranks: int, has_time: bool = False) -> list[Path]:
+    """The names that a run on so many ranks cannot do without, its later states aside."""
     pieces = map(piece_file, range(ranks if ranks > 1 else 0))
-    return [SUMMARY, HISTORY, solution_file(ranks), *pieces]
+    with_time = [COLLECTION, SERIES, state_file(0, ranks)] if has_time else []
+    return [SUMMARY, HISTORY, solution_file(ranks), *pieces, *with_time]
 
 
 def _is_ours(path: Path) -> bool:
@@ -47,6 +66,8 @@ def _is_ours(path: Path) -> bool:
         start = file.read(256)
     if path.name == HISTORY.name:
         return start.startswith(",".join(HISTORY_COLUMNS).encode())
+    if path.name == SERIES.name:
+        return start.startswith((b"time_step,time,steps,residual,", b"time_step,time\r"))
     marks = (f'"written_by": "{MARK}"', f"<!-- {MARK} -->", f"tEXtSoftware\0{MARK}")
     return any(mark.encode() in start for mark in marks)
 
@@ -56,6 +77,9 @@ def our_files(folder: Path, part: Path = Path()) -> list[Path]:
     pieces = [PIECES / path.name for path in (folder / part / PIECES).glob("*.vtu")]
     names = [SUMMARY, HISTORY, solution_file(1), solution_file(2), *PICTURES.values()]
     names += [piece for piece in pieces if piece.stem.isdecimal()]
+    names += [FREE_BOUNDARY, COLLECTION, SERIES, *TIME_PICTURES.values()]
+    states = (path for path in (folder / part / STATES).glob("*vtu") if path.name[0].isdecimal())
+    names += [STATES / path.name for path in states]
     return [
         part / name
         for name in names
@@ -116,13 +140,15 @@ def read_results(folder: Path) -> Results:
                 {key: kind(row[key] or math.nan) for key, kind in HISTORY_COLUMNS.items()}
                 for row in csv.DictReader(file)
             ]
+        path = folder / SERIES
+        series = read_series(path) if "time" in summary else None
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from error
     except KeyError as error:
         raise InputError(f"cannot read {path}: it has no column {error}") from error
-    except (ValueError, csv.Error) as error:
+    except (ValueError, TypeError, csv.Error) as error:
         raise InputError(f"cannot read {path}: {error}") from error
-    return grid, summary, history
+    return Results(grid, summary, history, series)
 
 
 def _in_the_way(folder: Path, name: Path, ours: Callable[[Path], bool] = _is_ours) -> Path | None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from obstacle.backend import MPI, dolfinx
+from obstacle.errors import InputError
 from obstacle.mesh import geometry
 from obstacle.mesh.data import MeshData
 from obstacle.mesh.distribute import distribute
@@ -21,6 +22,11 @@ def to_grid(functions: Mapping[str, dolfinx.fem.Function]) -> Grid:
     """This rank's own cells, with their nodes and the values there."""
     V = functions["u"].function_space
     mesh, degree, index_map = V.mesh, V.ufl_element().degree, V.dofmap.index_map
+    if degree > 2:
+        raise InputError(
+            f"results of degree {degree} cannot be written or drawn, only those of degree 1 and 2; "
+            "DOLFINx's VTXWriter takes u at any degree"
+        )
     cell, owned = mesh.topology.cell_name(), geometry.cell_count(mesh)
     points, cells = geometry.node_coordinates(V), V.dofmap.list[:owned]
     used: slice | NDArray[np.integer] = slice(None)

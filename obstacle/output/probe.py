@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -38,6 +39,17 @@ class Probe:
         self, function: dolfinx.fem.Function, points: ArrayLike, outside: float | None
     ) -> NDArray[np.float64]:
         """The values on every rank; `outside` stands in off the mesh, or None to refuse."""
+        advice = "; pass outside=float('nan') to get that value there"
+        return self.sampler(function.function_space, points, outside, advice)(function.x.array)
+
+    def sampler(
+        self,
+        V: dolfinx.fem.FunctionSpace,
+        points: ArrayLike,
+        outside: float | None,
+        advice: str = "",
+    ) -> Callable[[NDArray[np.float64]], NDArray[np.float64]]:
+        """As `values`, for any number of arrays of nodal values in V."""
         comm, gdim = self._mesh.comm, self._mesh.geometry.dim
         first = comm.bcast(points)
         with together(comm):
@@ -46,34 +58,29 @@ class Probe:
                 raise InputError("every rank must ask for the same points")
 
         found, cells, reference, miss = self._locate(x)
-        V = function.function_space
-        element = V.element.basix_element
-        mine, misses = np.zeros(len(x)), np.full(len(x), np.inf)
+        nodes, misses = V.dofmap.list[cells], np.full(len(x), np.inf)
+        basis, misses[found] = np.empty(nodes.shape), miss
         if len(found):
-            basis = element.tabulate(0, reference)[0, :, :, 0]
-            nodal = function.x.array[V.dofmap.list[cells]]
-            # A bound is infinite where it does not apply, and counts only where it has weight.
-            infinite = np.where(np.isinf(nodal) & (np.abs(basis) > _ROUNDING), nodal, 0.0)
-            mine[found] = (basis * np.where(np.isinf(nodal), 0.0, nodal) + infinite).sum(axis=1)
-            misses[found] = miss
-
+            basis = V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
         best, owner = misses.copy(), np.empty(len(x), np.int32)
         comm.Allreduce(misses, best, MPI.MIN)
         comm.Allreduce(np.where(misses == best, comm.rank, -1).astype(np.int32), owner, MPI.MAX)
-        values = np.empty(len(x))
-        comm.Allreduce(np.where(owner == comm.rank, mine, 0.0), values)
-        lost = np.isinf(best)
-        if lost.any():
-            if outside is None:
-                shown = 3 if x[lost][0, gdim:].any() else gdim
-                point = ", ".join(f"{c:.10g}" for c in x[lost][0, :shown])
-                more = f", as are {lost.sum() - 1} more" if lost.sum() > 1 else ""
-                raise InputError(
-                    f"the point ({point}) is outside the mesh{more};"
-                    " pass outside=float('nan') to get that value there"
-                )
+        if (lost := np.isinf(best)).any() and outside is None:
+            shown = 3 if x[lost][0, gdim:].any() else gdim
+            point = ", ".join(f"{c:.10g}" for c in x[lost][0, :shown])
+            more = f", as are {lost.sum() - 1} more" if lost.sum() > 1 else ""
+            raise InputError(f"the point ({point}) is outside the mesh{more}{advice}")
+
+        def sample(array: NDArray[np.float64]) -> NDArray[np.float64]:
+            nodal, mine, values = array[nodes], np.zeros(len(x)), np.empty(len(x))
+            # A bound is infinite where it does not apply, and counts only where it has weight.
+            infinite = np.where(np.isinf(nodal) & (np.abs(basis) > _ROUNDING), nodal, 0.0)
+            mine[found] = (basis * np.where(np.isinf(nodal), 0.0, nodal) + infinite).sum(axis=1)
+            comm.Allreduce(np.where(owner == comm.rank, mine, 0.0), values)
             values[lost] = outside
-        return values.reshape(shape)
+            return values.reshape(shape)
+
+        return sample
 
     def _locate(self, x: NDArray[np.float64]) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """The points on this rank, their cells and reference coordinates, and by what they miss."""

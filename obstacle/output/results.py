@@ -11,26 +11,46 @@ from obstacle.errors import InputError
 from obstacle.mesh.memory import peak_memory_mb
 from obstacle.output import MARK, files, tables, vtk
 from obstacle.output import folder as layout
+from obstacle.output.free_boundary import FreeBoundary
 from obstacle.output.functions import to_grid
+from obstacle.output.series import Columns, series_text
+from obstacle.output.states import States
 from obstacle.parallel import on_root, together
 
 
 def write_results(
-    fields: dict[str, Any], record: dict[str, Any], history: list[dict[str, Any]], folder: Path
+    fields: dict[str, Any],
+    record: dict[str, Any],
+    history: list[dict[str, Any]],
+    folder: Path,
+    series: Columns | None = None,
+    states: States | None = None,
 ) -> None:
     """Replace the results in `folder`, and bring the summary, `record`, up to date. Collective."""
     comm, started = fields["u"].function_space.mesh.comm, time.perf_counter()
     grid, converged = to_grid(fields), record["status"] == "converged"
-    main = layout.solution_file(comm.size)
+    main, V = layout.solution_file(comm.size), fields["u"].function_space
+    x = grid.points if len(grid.points) == fields["u"].x.array.size else None
+    edge = FreeBoundary(V, x).on_root({name: field.x.array for name, field in fields.items()})
+    saved = [
+        name for names in comm.allgather(list(states.stamps if states else ())) for name in names
+    ]
 
     with ExitStack() as on_exit:
 
         def begin() -> Path:
-            layout.check_replaceable(folder, layout.result_files(comm.size))
+            layout.check_replaceable(
+                folder, [*layout.result_files(comm.size, series is not None), *saved]
+            )
             with files.writing_to(folder):
                 return on_exit.enter_context(files.staging(folder.absolute()))
 
         stage = on_root(comm, begin)
+        try:
+            on_root(comm, lambda: layout.check_replaceable(folder, [layout.FREE_BOUNDARY]))
+        except InputError:
+            note = f"{layout.FREE_BOUNDARY} is not written, since someone's file has that name"
+            edge, record["notes"] = None, list(dict.fromkeys([*record["notes"], note]))
         # Some readers fail on an empty piece.
         filled = [rank for rank, cells in enumerate(comm.allgather(len(grid.cells))) if cells]
         with together(comm), files.writing_to(folder):
@@ -39,6 +59,10 @@ def write_results(
             elif comm.rank in filled:
                 (stage / layout.PIECES).mkdir(exist_ok=True)
                 vtk.write_vtu(stage / layout.piece_file(comm.rank), grid)
+            if edge is not None:
+                vtk.write_vtp(stage / layout.FREE_BOUNDARY, edge.points, edge.cells, edge.fields)
+            if states is not None:
+                states.copy_to(stage)
 
         elapsed = comm.bcast(time.perf_counter() - started)
         summary = _completed(record, main, elapsed, peak_memory_mb(comm))
@@ -50,6 +74,9 @@ def write_results(
             texts[main] = vtk.pvtu_text(grid.fields, [str(layout.piece_file(r)) for r in filled])
         with together(comm), files.writing_to(folder):
             if comm.rank == 0:
+                if series is not None and states is not None:
+                    texts[layout.SERIES] = series_text(series)
+                    texts[layout.COLLECTION] = vtk.pvd_text(states.frames)
                 for name, text in texts.items():
                     (stage / name).write_bytes(text.encode())
                 files.switch(folder, _retire(folder, stage, converged), layout.SUMMARY)

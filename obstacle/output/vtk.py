@@ -56,14 +56,7 @@ def write_vtu(path: Path, grid: Grid) -> None:
     count, width = grid.cells.shape
     index = np.int32 if grid.cells.size < 2**31 else np.int64
     cells = grid.cells if order == sorted(order) else grid.cells.take(order, axis=1)
-    blocks: list[NDArray] = []
-
-    def tag(name: str, values: NDArray, more: str = "") -> str:
-        offset = sum(8 + block.nbytes for block in blocks)
-        blocks.append(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).ravel())
-        kind = values.dtype.name.capitalize().replace("Ui", "UI")
-        return f'<DataArray type="{kind}" Name="{name}"{more} format="appended" offset="{offset}"/>'
-
+    tag = _Appended()
     extras = {
         "gdim_and_cell_type": np.array([grid.gdim, cell_type], np.int32),
         "node_numbers": grid.numbers,
@@ -93,12 +86,48 @@ def write_vtu(path: Path, grid: Grid) -> None:
         "</Piece>",
         "</UnstructuredGrid>",
     ]
-    with path.open("wb") as file:
-        file.write(_opening("UnstructuredGrid", body).encode() + _APPENDED)
-        for block in blocks:
-            file.write(block.nbytes.to_bytes(8, "little"))
-            file.write(block.data)
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+    tag.write(path, _opening("UnstructuredGrid", body))
+
+
+def write_vtp(
+    path: Path, points: NDArray, cells: NDArray, fields: Mapping[str, NDArray[np.float64]]
+) -> None:
+    """Write vertices, line segments or triangles."""
+    (count, width), tag = cells.shape, _Appended()
+    kind = ("Verts", "Lines", "Polys")[width - 1]
+    body = [
+        f'<PolyData><Piece NumberOfPoints="{len(points)}" NumberOf{kind}="{count}">',
+        '<PointData Scalars="u">',
+        *(tag(name, values) for name, values in fields.items()),
+        "</PointData><Points>",
+        tag("Points", points, ' NumberOfComponents="3"'),
+        f"</Points><{kind}>",
+        tag("connectivity", cells.astype(np.int64)),
+        tag("offsets", width * np.arange(1, count + 1, dtype=np.int64)),
+        f"</{kind}></Piece></PolyData>",
+    ]
+    tag.write(path, _opening("PolyData", body))
+
+
+class _Appended:
+    """Gives the tag of each array, and then writes the arrays after the text."""
+
+    def __init__(self) -> None:
+        self._blocks: list[NDArray] = []
+
+    def __call__(self, name: str, values: NDArray, more: str = "") -> str:
+        offset = sum(8 + block.nbytes for block in self._blocks)
+        self._blocks.append(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).ravel())
+        kind = values.dtype.name.capitalize().replace("Ui", "UI")
+        return f'<DataArray type="{kind}" Name="{name}"{more} format="appended" offset="{offset}"/>'
+
+    def write(self, path: Path, text: str) -> None:
+        with path.open("wb") as file:
+            file.write(text.encode() + _APPENDED)
+            for block in self._blocks:
+                file.write(block.nbytes.to_bytes(8, "little"))
+                file.write(block.data)
+            file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
 def pvtu_text(fields: Iterable[str], pieces: Iterable[str]) -> str:
@@ -119,6 +148,15 @@ def pvd_text(frames: Iterable[tuple[float, str]]) -> str:
     """A collection that ParaView plays: (time, solution file relative to the collection)."""
     sets = (f'<DataSet timestep="{time}" file={quoteattr(file)}/>' for time, file in frames)
     return _opening("Collection", ["<Collection>", *sets, "</Collection>"]) + "</VTKFile>\n"
+
+
+def read_pvd(path: Path) -> list[tuple[float, str]]:
+    """The frames of `pvd_text`. Raises OSError or ValueError."""
+    try:
+        sets = ElementTree.parse(path).iter("DataSet")
+        return [(float(each.attrib["timestep"]), each.attrib["file"]) for each in sets]
+    except (LookupError, ElementTree.ParseError) as error:
+        raise ValueError("it is cut off, or another program has changed it") from error
 
 
 def read_grid(path: Path) -> Grid:

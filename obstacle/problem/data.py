@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from obstacle.errors import InputError
 from obstacle.problem.formula import Constant, Formula, Parameters
 from obstacle.problem.graph import BUILT_IN, FUNCTIONS
@@ -18,6 +20,7 @@ from obstacle.problem.syntax import NAME
 from obstacle.problem.table import OPTIONS, Table
 from obstacle.problem.text import as_path
 from obstacle.problem.values import about, as_list, as_number, choice, match, shown, whole
+from obstacle.problem.variables import check_arguments
 
 _COMPARISON = re.compile("[<>=≤≥≠]")
 _FILE = re.compile(r"(?i)\.(csv|txt|xyz|asc|tiff?|nc|npy)$")
@@ -41,6 +44,7 @@ def scalar(value: Any, parameters: Parameters, infinity: float | None = None) ->
             raise InputError(f"expected a scalar, not an expression of shape {value.ufl_shape}")
         return value
     if callable(value) or isinstance(value, Result):
+        check_arguments(value, parameters)
         return value
     if isinstance(value, Mapping) and (key := file_key(value)):
         if match(key, ["result"]):
@@ -62,9 +66,12 @@ def scalar(value: Any, parameters: Parameters, infinity: float | None = None) ->
     return number
 
 
-def constant(value: object, parameters: Parameters) -> float:
+def constant(value: object, parameters: Parameters) -> Any:
+    """A float, or a formula of the time alone."""
     number = scalar(value, parameters)
-    if not isinstance(number, float):
+    if not (
+        isinstance(number, float) or (isinstance(number, Formula) and not number.uses_position)
+    ):
         raise InputError(f"expected a number or a formula without x, y, z, not {shown(value)}")
     return number
 
@@ -89,12 +96,53 @@ def coefficient(value: object, parameters: Parameters, infinity: float | None = 
 
 
 def diffusion(value: object, parameters: Parameters) -> Any:
-    result = coefficient(value, parameters)
-    for region, item in result.items() if isinstance(result, dict) else [(None, result)]:
-        if isinstance(item, float) and item <= 0:
-            with about(*([] if region is None else [region])):
-                raise InputError(f"the diffusion must be positive, not {item:g}")
-    return result
+    """A scalar or a tensor, or a dict of them by region. A tensor is UFL or a tuple of rows."""
+    if isinstance(value, Mapping) and not file_key(value):
+        return _by_region(value, lambda item: _diffusion(item, parameters))
+    return _diffusion(value, parameters)
+
+
+def _diffusion(value: Any, parameters: Parameters) -> Any:
+    if len(getattr(value, "ufl_shape", ())) == 2:
+        value = [
+            [value[i, j] for j in range(value.ufl_shape[1])] for i in range(value.ufl_shape[0])
+        ]
+    if (given := as_list(value)) is None:
+        number = scalar(value, parameters)
+        if isinstance(number, float) and number <= 0:
+            raise InputError(f"the diffusion must be positive, not {number:g}")
+        return number
+    rows = [as_list(row) or [] for row in given]
+    if not 1 <= len(rows) <= 3 or any(len(row) != len(rows) for row in rows):
+        raise InputError(
+            "a tensor has a row and a column for each axis, as in [[2, 1], [1, 3]], not "
+            + shown(value)
+        )
+    tensor = tuple(tuple(scalar(entry, parameters) for entry in row) for row in rows)
+    if all(isinstance(entry, float) for row in tensor for entry in row):
+        matrix = np.array(tensor)
+        if np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max():
+            raise InputError(f"the tensor {matrix.tolist()} is not symmetric")
+        if (least := np.linalg.eigvalsh(matrix)[0]) <= 0:
+            raise InputError(
+                f"the tensor {matrix.tolist()} is not positive definite: it has the eigenvalue "
+                f"{least:.6g}"
+            )
+    return tensor
+
+
+def points(value: object, parameters: Parameters) -> tuple[tuple[float, ...], ...]:
+    """A list of points. On an interval, a number is a point."""
+    if (items := as_list(value)) is None:
+        raise InputError(f"expected a list of points, such as [[0.5, 0.5]], not {shown(value)}")
+    result = []
+    for index, item in enumerate(items):
+        with about(index):
+            coordinates = [item] if (listed := as_list(item)) is None else listed
+            if not 1 <= len(coordinates) <= 3:
+                raise InputError(f"a point has 1 to 3 coordinates, not {len(coordinates)}")
+            result.append(tuple(constant(x, parameters) for x in coordinates))
+    return tuple(result)
 
 
 def vector(value: Any, parameters: Parameters) -> Any:
@@ -104,6 +152,7 @@ def vector(value: Any, parameters: Parameters) -> Any:
             raise InputError(f"expected a vector, not an expression of shape {value.ufl_shape}")
         return value if value.ufl_shape else (value,)
     if callable(value) and not isinstance(value, Formula | Table):
+        check_arguments(value, parameters)
         return value
     if isinstance(value, Mapping) and not file_key(value):
         regions = _by_region(value, lambda item: _components(item, parameters, scalar))

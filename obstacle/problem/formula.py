@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from obstacle.errors import InputError
-from obstacle.problem.graph import AXES, BUILT_IN, Graph, Node
+from obstacle.problem.graph import AXES, BUILT_IN, VARIABLES, Graph, Node, Variable
 from obstacle.problem.syntax import KEYWORDS, NAME, parse
 from obstacle.problem.values import INVISIBLE, about, as_number, shown
 
@@ -45,7 +45,8 @@ class Formula:
     """A function of points x with shape (3, n): n floats, or n booleans for a `condition`.
 
     Where it is undefined it gives NaN or infinity. Formulas are equal when their text and the
-    parameters that they use are. `value` is None unless the position plays no part.
+    parameters that they use are. `value` is None unless the formula is a constant. Its
+    `variables`, such as u, take their n values as keywords.
     """
 
     def __init__(
@@ -62,16 +63,26 @@ class Formula:
         self.parameters = {name: graph.parameters[name] for name in sorted(graph.used)}
         self.value = None if root.value is None else float(root.value)
         self._root = root.index
+        self._slots = {
+            name: node.index
+            for name, node in graph.used.items()
+            if isinstance(graph.parameters[name], Variable)
+        }
+        self.variables = frozenset(self._slots)
         self._constants = [node.value for node in graph.nodes[len(AXES) :]]
         self._steps = _schedule(graph.nodes, root)
+        inputs = {root.index, *(index for step in self._steps for index in step.arguments)}
+        self.uses_position = min(inputs) < len(AXES)
 
-    def __call__(self, x: ArrayLike) -> NDArray[Any]:
+    def __call__(self, x: ArrayLike, **variables: NDArray[np.float64]) -> NDArray[Any]:
         points = coordinates(x)
         result = np.empty(points.shape[1], dtype=bool if self.condition else np.float64)
         with np.errstate(all="ignore"):
             for start in range(0, len(result), _BLOCK):
                 block = slice(start, start + _BLOCK)
                 values = [*np.ascontiguousarray(points[:, block]), *self._constants]
+                for name, index in self._slots.items():
+                    values[index] = variables[name][block]
                 for function, arguments, target, last_uses in self._steps:
                     values[target] = function(*[values[i] for i in arguments])
                     for i in last_uses:
@@ -136,7 +147,7 @@ def checked_parameters(given: object) -> dict[str, float | str]:
                 parameters[name] = value
             else:
                 raise InputError(f"expected a number or a formula, not {shown(value)}")
-    graph = Graph(parameters)
+    graph = Graph({**{name: Variable(name) for name in VARIABLES}, **parameters})
     for name in parameters:
         try:
             graph.parameter(name)

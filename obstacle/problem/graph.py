@@ -23,6 +23,12 @@ AXES = ("x", "y", "z")
 _DERIVED = {"r": "sqrt(x*x + y*y + z*z)", "theta": "atan2(y + 0, x)", "θ": "theta"}
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e, "inf": math.inf}
 BUILT_IN = (*AXES, *_DERIVED, *_CONSTANTS)
+# The names that only some formulas know, each with the reason why the others do not.
+VARIABLES = {
+    "t": "t is the time, which only the data of a problem with [time] can use",
+    "u": "only diffusion, reaction and load can depend on u",
+    "previous": "only the bounds of a problem with [time] can use the previous state",
+}
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 FUNCTIONS: dict[str, Any] = {
@@ -50,9 +56,13 @@ _ROUNDED_COMPARISONS = _COMPARISONS | {
 }
 
 
+class Variable(str):
+    """In place of a parameter's value: it gets one only when the formula is evaluated."""
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A coordinate, a constant `value`, or `function` of earlier nodes."""
+    """A coordinate, a variable, a constant `value`, or `function` of earlier nodes."""
 
     index: int
     function: Callable[..., Any] | None = None
@@ -90,7 +100,10 @@ class Graph:
                 raise InputError(f"parameters are nested more than {MAX_PARAMETER_DEPTH} deep")
             self._open.append(name)
             value = self.parameters[name]
-            node = self.formula(value) if isinstance(value, str) else self._constant(value)
+            if isinstance(value, Variable):
+                self.nodes.append(node := Node(len(self.nodes)))
+            else:
+                node = self.formula(value) if isinstance(value, str) else self._constant(value)
             self.used[self._open.pop()] = node
         return self.used[name]
 
@@ -144,7 +157,7 @@ class Graph:
             return self.parameter(name)
         if name not in BUILT_IN:
             alike = [known for known in self.parameters if known.lower() == name.lower()]
-            if len(alike) == 1:
+            if len(alike) == 1 and not isinstance(self.parameters[alike[0]], Variable):
                 return self.parameter(alike[0])
         # R and E are far more often a forgotten radius or modulus than r and e.
         word = name if name in ("R", "E") else name.lower()
@@ -156,6 +169,8 @@ class Graph:
             return self._constant(_CONSTANTS[word])
         if word in FUNCTIONS:
             raise _MisuseError(f"{name} is a function; write {word}(...)")
+        if name in VARIABLES:
+            raise _MisuseError(f"unknown name {shown(name)}: {VARIABLES[name]}")
         known = [*self.parameters, *filter(str.isascii, BUILT_IN)]
         raise _MisuseError(f"unknown name {shown(name)}; {suggestion(name, known)}")
 

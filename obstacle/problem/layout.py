@@ -12,7 +12,7 @@ from obstacle.errors import InputError
 from obstacle.problem.data import Result
 from obstacle.problem.formula import Constant, Formula, checked_parameters
 from obstacle.problem.geometry import SHAPE_KEYS, bound_lengths
-from obstacle.problem.model import Boundary, Problem, Shape
+from obstacle.problem.model import Boundary, Problem, Shape, Time
 from obstacle.problem.table import Table
 from obstacle.problem.text import as_path
 from obstacle.problem.values import FieldError, about, as_list, match, shown, suggestion
@@ -21,11 +21,13 @@ _COEFFICIENTS = ("load", "diffusion", "reaction", "convection")
 SECTIONS = {
     "parameters": (),
     "mesh": ("shape", "file", "tags", *SHAPE_KEYS, "refine", "degree"),
-    "equation": (*_COEFFICIENTS, "stabilisation", "energy", "volume"),
+    "equation": (*_COEFFICIENTS, "stabilisation", "energy", "p", "regularisation", "volume"),
     "obstacle": ("lower", "upper", "on"),
-    "boundary": ("where", "value", "flux"),
+    "boundary": ("where", "value", "flux", "robin"),
+    "time": ("end", "steps", "initial", "capacity", "scheme", "save"),
     "solver": ("method", "boundary", "tolerance", "max_steps"),
     "exact": ("solution",),
+    "output": ("probes",),
 }
 _RENAMED = {"boundary": "boundary_mode", "solution": "exact"}
 # The section and key of each field of a Problem that is one value in the file.
@@ -33,7 +35,7 @@ _FIELDS = {
     **{key: ("mesh", key) for key in ("tags", "refine", "degree")},
     **{
         _RENAMED.get(key, key): (section, key)
-        for section in ("equation", "obstacle", "solver", "exact")
+        for section in ("equation", "obstacle", "solver", "exact", "output")
         for key in SECTIONS[section]
     },
 }
@@ -106,6 +108,11 @@ def from_dict(content: Mapping[str, Any], name: str = "problem") -> Problem:
         for field, (section, key) in _FIELDS.items()
         if sections[section].get(key) is not None
     }
+    if time := {key: value for key, value in sections["time"].items() if value is not None}:
+        for key in ("end", "steps"):
+            if key not in time:
+                raise FieldError(f'the key "{key}" is missing', ("time",))
+        fields["time"] = Time(**time)
     try:
         return Problem(mesh, parameters=parameters, boundary=boundary, name=name, **fields)
     except FieldError as error:
@@ -138,6 +145,7 @@ def to_dict(problem: Problem) -> dict[str, Any]:
         content[section][key] = getattr(problem, field)
     if problem.stabilisation == "none":  # stored sweeps know their runs by a content without it
         del content["equation"]["stabilisation"]
+    content["time"] = problem.time and vars(problem.time)
     content["obstacle"]["on"] = _places(problem.on)
     content["boundary"] = [
         vars(entry) | {"where": _places(entry.where)} for entry in problem.boundary

@@ -11,12 +11,14 @@ from typing import Any
 
 from obstacle.errors import InputError
 from obstacle.problem import data, values
-from obstacle.problem.formula import checked_parameters
+from obstacle.problem.formula import Parameters, checked_parameters
 from obstacle.problem.geometry import SHAPE_KEYS, SHAPES, bound_lengths, shape_fields
 from obstacle.problem.text import as_path, as_paths
 from obstacle.problem.values import FieldError, about, as_list, choice, shown, whole
+from obstacle.problem.variables import with_variables
 
-ENERGIES = ("dirichlet", "minimal-surface")
+ENERGIES = ("dirichlet", "minimal-surface", "p-laplace")
+SCHEMES = ("bdf2", "euler")
 STABILISATIONS = ("none", "supg")
 METHODS = ("fbhf", "paper", "condat-vu", "tseng")
 BOUNDARY_MODES = ("multiplier", "strong")
@@ -49,7 +51,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Boundary:
-    """A prescribed `value` or `flux` on a part of the boundary.
+    """A prescribed `value` on a part of the boundary, or the conormal flux `flux` - `robin` u.
 
     Its formulas stay text until it is part of a `Problem`, which has their parameters.
     """
@@ -58,13 +60,43 @@ class Boundary:
     _: KW_ONLY
     value: Data = None
     flux: Data = None
+    robin: Data = None
 
     def __post_init__(self) -> None:
         _convert(self, "where", data.places)
-        if self.value is None and self.flux is None:
-            raise InputError("a boundary needs a value or a flux")
+        if self.value is None and self.flux is None and self.robin is None:
+            raise InputError("a boundary needs a value or a flux, or robin")
         if self.value is not None and self.flux is not None:
             raise InputError("a boundary takes a value or a flux, not both")
+        if self.value is not None and self.robin is not None:
+            raise InputError(
+                "a boundary takes a value or robin, not both; to draw u towards a value g, "
+                "set flux to robin times g"
+            )
+
+
+@dataclass(frozen=True)
+class Time:
+    """Adds `capacity` du/dt to the equation, and goes from `initial` at t = 0 to t = `end`.
+
+    Args:
+        end: The last time.
+        steps: The number of equal time steps.
+        initial: Data: u at t = 0.
+        capacity: Data, not negative.
+        scheme: "bdf2", of order two, or "euler", of order one.
+        save: The most states to keep besides the first.
+
+    Its values are checked once it is part of a `Problem`, which has the parameters.
+    """
+
+    end: Any
+    steps: Any
+    _: KW_ONLY
+    initial: Data = 0.0
+    capacity: Data = 1.0
+    scheme: str = "bdf2"
+    save: int = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +128,10 @@ class Problem:
     max_steps: int = 10000
     exact: Data = None
     name: str = "problem"
+    p: float | None = None
+    regularisation: float | None = None
+    time: Time | None = None
+    probes: Any = None  # a tuple of points
 
     def __post_init__(self) -> None:
         _convert(self, "parameters", checked_parameters)
@@ -109,13 +145,18 @@ class Problem:
         for key in ("cell_tags", "facet_tags"):
             _convert(self, key, _tags, self.mesh)
 
-        _convert(self, "load", data.coefficient, self.parameters)
-        _convert(self, "diffusion", data.diffusion, self.parameters)
-        _convert(self, "reaction", data.coefficient, self.parameters)
-        _convert(self, "convection", data.vector, self.parameters)
+        _convert(self, "time", _time, self.parameters)
+        names = with_variables(self.parameters, *(["t"] if self.time else []))
+        _convert(self, "load", data.coefficient, with_variables(names, "u"))
+        _convert(self, "diffusion", data.diffusion, with_variables(names, "u"))
+        _convert(self, "reaction", data.coefficient, with_variables(names, "u"))
+        _convert(self, "convection", data.vector, names)
         _convert(self, "stabilisation", choice, STABILISATIONS)
         _convert(self, "energy", choice, ENERGIES)
-        _convert(self, "volume", data.constant, self.parameters)
+        _convert(self, "p", _above, self.parameters, 1.0)
+        _convert(self, "regularisation", _above, self.parameters, 0.0, True)
+        _check_energy(self)
+        _convert(self, "volume", data.constant, names)
         if isinstance(self.mesh, Shape) and isinstance(self.convection, tuple):
             dim, count = SHAPES[self.mesh.shape].dim, len(self.convection)
             if count != dim:
@@ -123,16 +164,18 @@ class Problem:
                 raise FieldError(reason, ("convection",))
 
         built_in = isinstance(self.mesh, Shape)
-        _convert(self, "lower", data.coefficient, self.parameters, -math.inf)
-        _convert(self, "upper", data.coefficient, self.parameters, math.inf)
+        in_bounds = with_variables(names, *(["previous"] if self.time else []))
+        _convert(self, "lower", data.coefficient, in_bounds, -math.inf)
+        _convert(self, "upper", data.coefficient, in_bounds, math.inf)
         _convert(self, "on", data.bound_places, self.parameters, built_in)
-        _convert(self, "boundary", _boundaries, self.parameters, built_in)
+        _convert(self, "boundary", _boundaries, self.parameters, names, built_in)
 
         _convert(self, "method", choice, METHODS)
         _convert(self, "boundary_mode", choice, BOUNDARY_MODES)
         _convert(self, "tolerance", _tolerance)
         _convert(self, "max_steps", whole, 1, 10**12)
-        _convert(self, "exact", data.coefficient, self.parameters)
+        _convert(self, "exact", data.coefficient, names)
+        _convert(self, "probes", data.points, self.parameters)
         _convert(self, "name", str)
 
 
@@ -162,7 +205,7 @@ def _tags(tags: object, mesh: object) -> object:
 
 
 def _boundaries(
-    given: object, parameters: Mapping[str, float | str], built_in: bool
+    given: object, parameters: Parameters, names: Parameters, built_in: bool
 ) -> tuple[Boundary, ...]:
     entries = as_list(() if given is None else given)
     bound = []
@@ -172,10 +215,47 @@ def _boundaries(
                 raise InputError(f"expected Boundary(where, value=...), not {shown(entry)}")
             copy = replace(entry)
             _convert(copy, "where", data.bound_places, parameters, built_in)
-            _convert(copy, "value", data.coefficient, parameters)
-            _convert(copy, "flux", data.coefficient, parameters)
+            for key in ("value", "flux", "robin"):
+                _convert(copy, key, data.coefficient, names)
             bound.append(copy)
     return tuple(bound)
+
+
+def _time(given: object, parameters: Parameters) -> Time:
+    if not isinstance(given, Time):
+        raise InputError(f"expected Time(end, steps), not {shown(given)}")
+    time, names = replace(given), with_variables(parameters, "t")
+    _convert(time, "end", _above, parameters, 0.0)
+    _convert(time, "steps", lambda steps: whole(data.constant(steps, parameters), 1, 10**9))
+    _convert(time, "initial", data.coefficient, names)
+    _convert(time, "capacity", data.coefficient, names)
+    _convert(time, "scheme", choice, SCHEMES)
+    _convert(time, "save", whole, 0, 10**9)
+    if isinstance(time.capacity, float) and time.capacity < 0:
+        raise FieldError(f"the capacity cannot be negative, as {time.capacity:g} is", ("capacity",))
+    return time
+
+
+def _above(value: object, parameters: Parameters, least: float, or_equal: bool = False) -> float:
+    number: float = data.constant(value, parameters)
+    if number < least or (number == least and not or_equal):
+        relation = "at least" if or_equal else "greater than"
+        raise InputError(f"it must be {relation} {least:g}, not {number:g}")
+    return number
+
+
+def _check_energy(problem: Problem) -> None:
+    if problem.energy == "p-laplace" and problem.p is None:
+        raise FieldError("the p-Laplacian needs its exponent, as in p = 4", ("energy",))
+    for key in ("p", "regularisation"):
+        if problem.energy != "p-laplace" and getattr(problem, key) is not None:
+            raise FieldError(f'{key} goes with energy = "p-laplace"', (key,))
+    diffusion = problem.diffusion
+    parts = diffusion.values() if isinstance(diffusion, dict) else [diffusion]
+    if problem.energy != "dirichlet" and any(isinstance(part, tuple) for part in parts):
+        raise FieldError(
+            f"the {problem.energy} energy takes a scalar, not a tensor", ("diffusion",)
+        )
 
 
 def _tolerance(value: object) -> float | str:

@@ -12,7 +12,11 @@ from obstacle.problem.layout import SECTIONS, known_key, standard_section
 from obstacle.problem.toml import Document
 from obstacle.problem.values import FieldError, Key, about, as_list, match, shown, suggestion
 
-_OPTIONAL = ("lower", "upper", "on", "convection", "volume", "solution", "tags")
+_OPTIONAL = (
+    *("lower", "upper", "on", "convection", "volume", "solution", "tags"),
+    *("p", "regularisation", "robin", "probes"),
+)
+_RIVALS = {"value": ("flux", "robin"), "flux": ("value",), "robin": ("value",)}
 
 
 def parse_override(text: str) -> tuple[str, object]:
@@ -109,7 +113,8 @@ def _set(content: dict[str, Any], path: Key, value: object) -> None:
         if index == len(keys):
             keys.append({})
         keys = keys[index]
-        keys.pop({"value": "flux", "flux": "value"}.get(rest[0]), None)
+        for rival in () if match(value, ["none"]) else _RIVALS.get(rest[0], ()):
+            keys.pop(rival, None)
     key, *inner = rest
     if section == "mesh" and key in ("file", "shape") and value is not None:
         _discard_mesh(keys, key, value)

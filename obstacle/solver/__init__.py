@@ -2,5 +2,6 @@
 
 from obstacle.solver.assembly import Assembler
 from obstacle.solver.run import run, solve
+from obstacle.solver.variational import VariationalInequality
 
-__all__ = ["Assembler", "run", "solve"]
+__all__ = ["Assembler", "VariationalInequality", "run", "solve"]

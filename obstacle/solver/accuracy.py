@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
 
 from obstacle.compiled import Reals
 from obstacle.fem.matrices import Matrices
+from obstacle.fem.nonlinear import FormOperator
 from obstacle.fem.operators import LinearOperator
 from obstacle.fem.space import Lagrange
 from obstacle.solver.defect import Defect
@@ -37,7 +38,7 @@ _ROUNDING = 1e-10
 _EPSILON = math.ulp(1.0)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Accuracy:
     """How errors of `problem`, whose heights are measured from `datum`, are to be judged."""
 
@@ -46,6 +47,11 @@ class Accuracy:
     problem: DiscreteProblem
     hierarchy: Hierarchy
     datum: float
+    start: InitVar[Reals]
+
+    def __post_init__(self, start: Reals) -> None:
+        if not self.matrices.is_lipschitz:  # the matrices do not say what a load would do
+            self.deflection, self._sag = 0.01 * self.space.largest(np.abs(start)), 0.0
 
     @cached_property
     def norm(self) -> H1Norm:
@@ -61,6 +67,8 @@ class Accuracy:
         """What errors are relative to: the norm of u less its mean, with floors for rounding."""
         tolerance = max(tolerance, 1e-12)
         last_digit = 0.1 * _EPSILON * abs(self.datum)
+        if isinstance(self.problem.operator, FormOperator):  # rounding makes slopes of its own
+            last_digit = _EPSILON * self.space.largest(np.abs(u)) * self._cells
         size = self.norm.size(u, max(1e-10 * self.deflection, last_digit / tolerance))
         if self.problem.volume is not None:
             # The pressure can cancel an even load, and leave a membrane that is flat but for noise.
@@ -68,6 +76,11 @@ class Accuracy:
             if size[1] < 100 * noise:
                 return np.maximum(size, noise / tolerance)
         return size
+
+    @property
+    def _cells(self) -> float:
+        """Across the domain."""
+        return float(self.problem.layout.unknowns ** (1 / self.space.mesh.topology.dim))
 
     @cached_property
     def _sag(self) -> float:
@@ -89,9 +102,8 @@ class Accuracy:
 
         No `tolerance` means the mesh's own error.
         """
-        problem, own, dimension = self.problem, self.hierarchy.metric, self.space.mesh.topology.dim
+        problem, own, cells = self.problem, self.hierarchy.metric, self._cells
         is_plain = metric is own and self._is_plain
-        cells = problem.layout.unknowns ** (1 / dimension)  # across the domain
         if tolerance is None:
             smooth = cells**-self.space.degree / 5  # the error of a very smooth solution
             if is_plain:
@@ -99,9 +111,9 @@ class Accuracy:
             tolerance = max(0.1 * smooth / cells, 1e-8)
         if not is_plain:
             tolerance = min(tolerance, _LOOSEST)
-        newton = NewtonError(problem, own, self.norm)
+        newton = NewtonError(problem, own, self.norm, self.matrices.is_lipschitz)
         arguments = newton, self.norm, self.size, start.u, tolerance, max_steps
-        if not is_plain or self.matrices.diffusion_range or self.space.stretched:
+        if not is_plain or not self.matrices.is_near_laplacian or self.space.stretched:
             return Verdict(*arguments)
         verdict, defect = EnergyVerdict(*arguments), Defect(problem, own.multigrid)
         rule = DefectRule(defect, problem.operator, 0.0)

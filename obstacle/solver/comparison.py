@@ -13,7 +13,7 @@ from obstacle.output.comparison import Entry
 from obstacle.problem.model import Problem
 from obstacle.solver.assembly import Assembler
 from obstacle.solver.earlier import with_files_read
-from obstacle.solver.inequality import VariationalInequality
+from obstacle.solver.inequality import DiscreteInequality
 from obstacle.solver.iteration import Observer
 from obstacle.solver.norms import H1Norm
 from obstacle.solver.schemes import AIDED, PLAIN, Scheme
@@ -32,6 +32,8 @@ def compare(
     problem: Problem, comm: MPI.Comm, accuracy: float, interrupted: Callable[[], bool]
 ) -> Iterator[Entry]:
     """Run each method, with all aids and then with none, until its H1 error is `accuracy`."""
+    if problem.time is not None:
+        raise InputError("methods are compared on stationary problems; add --set time=none")
     problem = with_files_read(problem, comm)[0]
     assembler, observer = Assembler(), Observer(interrupted=interrupted)
     # Only the paper's method assembles the mass matrix, which all the plain ones need.
@@ -56,7 +58,7 @@ def compare(
                 return
             title = "printed iteration" if method == "fbhf" and not aided else name
             entry = Entry({"method": title, "aids": _AIDS[aided]}, aided)
-            fresh = VariationalInequality(space)  # no method inherits a hierarchy or an answer
+            fresh = DiscreteInequality(space)  # no method inherits a hierarchy or an answer
             fresh.update(
                 matrices, shared.conditions, problem.volume, problem.boundary_mode != "strong"
             )
@@ -66,7 +68,7 @@ def compare(
 
 def _enter(
     entry: Entry,
-    inequality: VariationalInequality,
+    inequality: DiscreteInequality,
     scheme: Scheme,
     limits: tuple[float, int, Observer],
     error: Callable[[Reals], float],

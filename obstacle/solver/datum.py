@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from obstacle.compiled import Reals
+from obstacle.fem.nonlinear import FormOperator
 from obstacle.solver.discrete import DiscreteProblem
 
 
@@ -17,6 +18,8 @@ def choose_datum(problem: DiscreteProblem) -> tuple[float, Reals | float]:
     layout, parts = problem.layout, problem.operator.floating
     data = problem.values[problem.dirichlet]
     low, high = layout.least(data.min(initial=np.inf)), layout.greatest(data.max(initial=-np.inf))
+    if isinstance(problem.operator, FormOperator):  # a form takes the heights as they are
+        return 0.0, (low + high) / 2 if low <= high else 0.0
     if parts is None:
         middle = (low + high) / 2
         # Within the data's own range an offset costs no digits, and is not worth the copies.

@@ -14,11 +14,14 @@ from obstacle.fem.sampling import point_text
 from obstacle.output.probe import Probe
 from obstacle.parallel import together
 from obstacle.problem.data import Result
-from obstacle.problem.model import Boundary, Problem
+from obstacle.problem.model import Boundary, Problem, Time
 from obstacle.problem.table import Table
 from obstacle.solution import read
 
-_FIELDS = ("load", "diffusion", "reaction", "convection", "lower", "upper", "boundary", "exact")
+_FIELDS = (
+    *("load", "diffusion", "reaction", "convection", "lower", "upper"),
+    *("boundary", "time", "exact"),
+)
 # In cell diameters. A finer mesh of a curved domain reaches out of the coarser one's chords.
 _REACHES = 1e-7, 0.2
 
@@ -53,7 +56,9 @@ def with_files_read(problem: Problem, comm: MPI.Comm) -> tuple[Problem, list[str
         if isinstance(data, tuple):
             return tuple(map(visit, data))
         if isinstance(data, Boundary):
-            return replace(data, value=visit(data.value), flux=visit(data.flux))
+            return replace(data, **{k: visit(getattr(data, k)) for k in ("value", "flux", "robin")})
+        if isinstance(data, Time):
+            return replace(data, initial=visit(data.initial), capacity=visit(data.capacity))
         if isinstance(data, Table):
             notes.extend(data.notes)
         if type(data) is Result and data not in loaded:

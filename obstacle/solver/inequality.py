@@ -12,6 +12,7 @@ from obstacle.compiled import Flags, Reals
 from obstacle.fem.conditions import Conditions
 from obstacle.fem.floating import FloatingParts
 from obstacle.fem.matrices import Matrices
+from obstacle.fem.nonlinear import FormOperator
 from obstacle.fem.solvability import check_held, check_volume, volume_constraint
 from obstacle.fem.space import Lagrange
 from obstacle.solver.accuracy import Accuracy
@@ -25,6 +26,9 @@ from obstacle.solver.nested import NestedIteration, Start
 from obstacle.solver.schemes import Scheme
 from obstacle.solver.stopping import JudgedRule, StoppingRule
 
+# If a guess that should be near takes more steps, so many solves start from coarser levels again.
+_FEW_STEPS, _NESTED_SOLVES = 14, 5
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -33,7 +37,13 @@ class Outcome:
     levels: list[Row]  # the counts of all levels, coarsest first
 
 
-class VariationalInequality:
+@dataclass(frozen=True)
+class Guess:
+    u: Reals
+    is_near: bool  # so near the answer that coarser levels could not improve it
+
+
+class DiscreteInequality:
     """An operator with bounds and constraints on one space, to be solved again and again.
 
     `update` takes new data. What they leave unchanged is kept, and a solve starts from the last
@@ -49,8 +59,10 @@ class VariationalInequality:
         self._floating: FloatingParts | None = None
         self._dirichlet: Flags | None = None
         self._hierarchy: Hierarchy | None = None
+        self._is_hierarchy_stale = False
         self._settings: tuple[bool, tuple[float, ...]] = True, ()
         self._last_answer: tuple[Reals, float] | None = None  # with its datum
+        self._solves_to_nest = 0
 
     def update(
         self,
@@ -67,8 +79,11 @@ class VariationalInequality:
         if self._dirichlet is None or space.total(dirichlet != self._dirichlet):
             self._dirichlet, self._hierarchy = dirichlet, None
             self._floating = FloatingParts.find(matrices.stiffness, dirichlet, space.weights)
-        if self._hierarchy is not None and matrices is not self.matrices:
-            self._hierarchy = None
+        elif not (
+            matrices is self.matrices or matrices.stiffness.has_pattern_of(self.matrices.stiffness)
+        ):
+            self._floating = FloatingParts.find(matrices.stiffness, dirichlet, space.weights)
+        self._is_hierarchy_stale |= self._hierarchy is not None and matrices is not self.matrices
         self.matrices, self.conditions = matrices, conditions
 
         operator = matrices.operator(conditions.load, self._floating)
@@ -76,19 +91,20 @@ class VariationalInequality:
         if volume is not None:
             check_volume(space, conditions, volume)
             constraint = volume_constraint(space, conditions, volume)
-        elif self._floating is not None:
+        elif self._floating is not None and not isinstance(operator, FormOperator):
             check_held(self._floating, operator, bounds)
         self.problem = DiscreteProblem(
             space.layout, operator, bounds, dirichlet, conditions.values, constraint
         )
         if (settings := (has_multiplier, floor_shares(self.problem))) != self._settings:
-            self._settings, self._hierarchy = settings, None
+            self._settings, self._is_hierarchy_stale = settings, True
 
     @property
     def hierarchy(self) -> Hierarchy:
-        if self._hierarchy is None:
+        if self._hierarchy is None or self._is_hierarchy_stale:
+            old, self._hierarchy, self._is_hierarchy_stale = self._hierarchy, None, False
             self._hierarchy = build_hierarchy(
-                self.space, self.matrices, self.problem, self._settings[0]
+                self.space, self.matrices, self.problem, self._settings[0], old
             )
         return self._hierarchy
 
@@ -99,24 +115,26 @@ class VariationalInequality:
         max_steps: int,
         observer: Observer,
         judge: Callable[[Reals], float] | None = None,
+        guess: Guess | None = None,
     ) -> Outcome:
         """No `tolerance` means the mesh's own error. `judge` gives u's error in place of ours."""
         datum, flat = choose_datum(self.problem)
         problem, own = self.problem.measured_from(datum), self.hierarchy.metric
         metric = scheme.metric(own, self.space, self.matrices, self.conditions)
         nested = NestedIteration(observer, self.space.mesh.topology.dim)
-        if scheme.is_nested:
-            base = problem.with_boundary_data(self._guess(problem, flat, datum))
-            start = nested.start(problem, own, base, self.hierarchy.meshes)
-            del base  # fresh memory is slow, and the steps can use this
+        origin = self._origin(problem, flat, datum, guess, scheme.is_nested)
+        is_near = guess is not None and guess.is_near and self._solves_to_nest <= 0
+        if scheme.is_nested and not is_near:
+            start = nested.start(problem, own, origin, self.hierarchy.meshes)
         else:
-            start = Start(problem.admissible(flat))
+            start = Start(problem.admissible(origin), is_near=is_near)
+        del origin  # fresh memory is slow, and the steps can use this
         own.begin(problem, start.u, start.is_near)
 
         inclusion = Inclusion(problem, metric, start.is_prolonged, start.pressure)
         stepper, forces = scheme.method(inclusion), cache(lambda: problem.operator(start.u))
         duals = inclusion.duals_for(forces) if scheme.is_nested else None
-        accuracy = Accuracy(self.space, self.matrices, problem, self.hierarchy, datum)
+        accuracy = Accuracy(self.space, self.matrices, problem, self.hierarchy, datum, start.u)
         rule: StoppingRule
         if judge is None:
             rule = accuracy.rule(tolerance, max_steps, metric, start, forces)
@@ -125,16 +143,29 @@ class VariationalInequality:
         forces.cache_clear()
         result = iterate(inclusion, stepper, start.u, duals, rule, max_steps, observer)
 
+        was_far = is_near and result.counts["steps"] > _FEW_STEPS
+        self._solves_to_nest = _NESTED_SOLVES if was_far else self._solves_to_nest - 1
         answer = partial(finish, result.u, accuracy, self.problem, tolerance)
         self._last_answer = (result.u, datum) if result.status == "converged" else None
         return Outcome(answer, result, [*nested.levels, result.counts])
 
-    def _guess(self, problem: DiscreteProblem, flat: Reals | float, datum: float) -> Reals | float:
-        """The last answer, unless the flat membrane is the solution: steps only ever near that."""
-        if self._last_answer is None:
+    def _origin(
+        self,
+        problem: DiscreteProblem,
+        flat: Reals | float,
+        datum: float,
+        guess: Guess | None,
+        remembers: bool,
+    ) -> Reals | float:
+        """The guess or the last answer, unless the flat membrane is the solution: steps only ever
+        near that. A nonlinear form may have several solutions, and the guess then chooses."""
+        known = (guess.u, 0.0) if guess else self._last_answer if remembers else None
+        is_form = isinstance(problem.operator, FormOperator)
+        if known is None or (is_form and guess is None):
             return flat
-        u = problem.admissible(flat)
-        moved = problem.admissible(u - np.sign(problem.operator(u)) * (1 + np.abs(u)))
-        if problem.volume is None and not self.space.total(moved != u):
-            return flat
-        return self._last_answer[0] + (self._last_answer[1] - datum)
+        if not is_form and problem.volume is None:
+            u = problem.admissible(flat)
+            moved = problem.admissible(u - np.sign(problem.operator(u)) * (1 + np.abs(u)))
+            if not self.space.total(moved != u):
+                return flat
+        return known[0] + (known[1] - datum)

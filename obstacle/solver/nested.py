@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from obstacle.compiled import Flags, IndexTable, Reals, RealTable, interpolate, kernel, piece
-from obstacle.fem.operators import LinearOperator, MinimalSurface
+from obstacle.fem.nonlinear import FormOperator
+from obstacle.fem.operators import EnergyOperator, LinearOperator
 from obstacle.fem.solvability import reachable
 from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.transfer import Transfer
@@ -19,9 +20,11 @@ from obstacle.solver.iteration import Observer, Row, iterate
 from obstacle.solver.metrics.base import DirichletNodes, MultigridMetric
 from obstacle.solver.metrics.hessian import HessianMetric
 from obstacle.solver.metrics.linear import ConvectionMetric, EnergyMetric, LinearMetric
+from obstacle.solver.metrics.newton import h1_gram
 from obstacle.solver.stopping import DefectRule, MoveRule, StoppingRule
 
 _MOST_STEPS = 30  # a coarse level only supplies a start, and may have no solution of its own
+_TUNINGS = 3
 _SHARE = 0.3  # of its own discretisation error, at which a coarse level stops
 
 
@@ -40,22 +43,66 @@ class NestedIteration:
     levels: list[Row] = field(default_factory=list)  # the counts of those solved, coarsest first
 
     def start(
-        self, problem: DiscreteProblem, metric: MultigridMetric, base: Reals, meshes: int
+        self, problem: DiscreteProblem, metric: MultigridMetric, origin: Reals | float, meshes: int
     ) -> Start:
         """The first `meshes` levels below are meshes.
 
-        `base` has the boundary data, but is not clipped: no coarse level could undo the kinks.
+        `origin` gets the boundary data, but is not clipped: no coarse level could undo the kinks.
         """
+        base = problem.with_boundary_data(origin)
         if len(metric.multigrid.transfers) < 2:
             start = None
         elif isinstance(metric, LinearMetric):
             start = self._from_correction(problem, metric, base)
+        elif isinstance(problem.operator, FormOperator):
+            start = self._projected(problem, metric, origin, base)
         elif meshes:
             start = self._from_mesh(problem, metric, base, meshes)
         else:
-            start = self._from_correction(*_flattened(problem, metric), base)
-            start = start and replace(start, is_near=False)
+            start = self._flattened(problem, metric, base)
         return start or Start(problem.bounds.clip(base))
+
+    def _projected(
+        self, problem: DiscreteProblem, metric: MultigridMetric, origin: Reals | float, base: Reals
+    ) -> Start | None:
+        """The nearest function in H1 that meets the constraints, which has no needless kinks."""
+        assert isinstance(problem.operator, FormOperator)
+        if not problem.layout.total(float((problem.bounds.clip(base) != origin).any())):
+            return None
+        gram = problem.operator.form.space.laplacian
+        if problem.operator.floating is not None:
+            gram = h1_gram(problem.operator)
+        load = gram @ np.broadcast_to(origin, base.shape).copy()
+        return self._from_linear(problem, metric, LinearOperator(matrix=gram, load=load), base)
+
+    def _flattened(
+        self, problem: DiscreteProblem, metric: MultigridMetric, base: Reals
+    ) -> Start | None:
+        """With plain diffusion in place of a nonlinear energy, which algebraic levels take.
+
+        For a p-Laplacian, the diffusion is tuned to the slopes that it leads to.
+        """
+        operator = problem.operator
+        assert isinstance(operator, EnergyOperator)
+        energy = operator.gradient_energy
+        slope, p, flat = energy.law.slope, energy.law.p, np.zeros(base.size)
+        for _ in range(1 if energy.law.is_area else _TUNINGS):
+            matrix = operator.derivative(flat, energy.no_fluxes(), slope)
+            linear = LinearOperator(matrix=matrix, load=operator.load)
+            start = self._from_linear(problem, metric, linear, base)
+            if start is None or energy.law.is_area or not (found := energy.mean_slope(start.u)):
+                break
+            slope *= (found / slope) ** min(1 / (p - 1), 1.0)
+        return start
+
+    def _from_linear(
+        self, problem: DiscreteProblem, like: MultigridMetric, operator: LinearOperator, base: Reals
+    ) -> Start | None:
+        kind = EnergyMetric if like.multigrid.top.is_symmetric else ConvectionMetric
+        metric = kind(like.multigrid, like.boundary, like.floor)
+        metric.assign(operator.matrix)
+        start = self._from_correction(replace(problem, operator=operator), metric, base)
+        return start and replace(start, is_near=False)
 
     def _from_correction(
         self, problem: DiscreteProblem, metric: LinearMetric, base: Reals
@@ -84,7 +131,7 @@ class NestedIteration:
         self, problem: DiscreteProblem, metric: MultigridMetric, base: Reals, meshes: int
     ) -> Start | None:
         """The coarse problem is the same equation on the coarser mesh."""
-        assert isinstance(problem.operator, MinimalSurface)
+        assert isinstance(problem.operator, EnergyOperator)
         transfer, layout = metric.multigrid.transfers[0], metric.multigrid.levels[1].layout
         dirichlet = transfer.inject(problem.dirichlet.astype(np.float64)) > 0
         bounds, values = problem.bounds.map(transfer.inject), transfer.inject(base)
@@ -157,19 +204,6 @@ def prolong_solution(
         *(fine.dirichlet, base, *fine.bounds.arrays, x),
     )
     return x
-
-
-def _flattened(
-    problem: DiscreteProblem, metric: MultigridMetric
-) -> tuple[DiscreteProblem, LinearMetric]:
-    """A minimal surface with plain diffusion in place of its area, which algebraic levels take."""
-    surface = problem.operator
-    assert isinstance(surface, MinimalSurface)
-    matrix = surface.derivative(np.zeros(problem.layout.size), surface.area.no_fluxes())
-    kind = EnergyMetric if surface.skew is None else ConvectionMetric
-    linear = kind(metric.multigrid, metric.boundary, metric.floor)
-    linear.assign(matrix)
-    return replace(problem, operator=LinearOperator(matrix=matrix, load=surface.load)), linear
 
 
 def _reachable(weights: Reals, target: float, bounds: Bounds, transfer: Transfer) -> Volume | None:

@@ -10,19 +10,24 @@ from obstacle.compiled import Flags, Reals
 from obstacle.multigrid.krylov import LinearSolver
 from obstacle.solver.discrete import DiscreteProblem
 from obstacle.solver.metrics.base import MultigridMetric
+from obstacle.solver.metrics.linear import LinearMetric
 from obstacle.solver.norms import H1Norm, relative
 
 _MOST_STEPS = 200
 # Of the residual. An error that is far under the tolerance may leave more, in proportion.
 _REDUCTION, _LEAST_REDUCTION = 0.02, 0.2
+_SWITCHED = 0.1  # of the contact set: while fewer nodes change sides, a response stays valid
 _SETTLED = 0.3  # the last increment's share of the correction
 
 
 class NewtonError:
     """Constants count in the correction, so forces that do not balance make it large."""
 
-    def __init__(self, problem: DiscreteProblem, metric: MultigridMetric, norm: H1Norm) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, metric: MultigridMetric, norm: H1Norm, is_lipschitz: bool
+    ) -> None:
         self._problem, self._metric, self._norm = problem, metric, norm
+        self._is_lipschitz = is_lipschitz
         self.is_known = True  # False if the last linear solve failed
 
     def __call__(self, u: Reals, pressure: float, size: Reals, tolerance: float) -> float:
@@ -34,14 +39,33 @@ class NewtonError:
         if layout.total(float(landing.any())):
             rhs -= matrix @ landing
         self._metric.multigrid.truncate(free)
-        solver, self.is_known = LinearSolver(matrix, self._metric.multigrid), True
+        solver = LinearSolver(matrix, self._metric.multigrid)
+        # A derivative of zero says nothing of how far a force would move its node.
+        is_limp = (diagonal[: layout.owned] <= 0) & (free & (forces != 0))[: layout.owned]
+        self.is_known = not layout.total(float(is_limp.any() or not np.isfinite(forces).all()))
 
-        amplification = 0.0 if problem.operator.skew is None else self._amplification(solver, size)
+        amplification = 0.0 if problem.operator.is_symmetric else self._amplification(solver, size)
         correction = landing + self._solve(solver, rhs, size, amplification, tolerance)
         if problem.volume is not None:
             correction += self._restore_volume(solver, u, correction, size)
         error = relative(self._norm(correction), size)
-        return error if self.is_known else max(error, 1.0)
+        if not self._is_lipschitz and 0 < error <= tolerance:
+            trial = problem.admissible(u + 3 * tolerance / error * correction)
+            change = problem.forces(trial, pressure) - forces
+            error /= self._stiffness_kept(matrix @ (trial - u), change, free)
+        return error if self.is_known and math.isfinite(error) else max(1.0, error)
+
+    def _stiffness_kept(self, tangent: Reals, secant: Reals, free: Flags) -> float:
+        """The share of the derivative's forces that the operator bears out over a longer move.
+
+        A p-Laplacian with p < 2 is far stiffer where it is flat than a little way off, so that
+        Newton's correction can fall short by any factor.
+        """
+        top = self._metric.multigrid.top
+        weighted = np.zeros_like(tangent)
+        weighted[: top.inverse.size] = (tangent * free)[: top.inverse.size] * top.inverse
+        found, promised = top.layout.total(np.array([weighted @ secant, weighted @ tangent]))
+        return float(np.clip(found / promised, 1e-6, 1.0)) if promised else 1.0
 
     def _linearise(self, u: Reals, forces: Reals, diagonal: Reals) -> tuple[Flags, Reals, Reals]:
         """The free nodes, the moves of the others onto their bounds, and the free nodes' load.
@@ -66,11 +90,21 @@ class NewtonError:
 
         Against a flow, or round a closed one, a tiny smooth residual can stand for a large error.
         """
-        multigrid = self._metric.multigrid
-        load = self._norm.weights * multigrid.top.free
-        response = self._solve(solver, load, size)
-        unit = math.sqrt(abs(multigrid.top.layout.total(multigrid.local_dual_square(load))))
-        return relative(self._norm(response), size) / unit if unit else 0.0
+        metric, layout = self._metric, self._problem.layout
+        multigrid, known = metric.multigrid, metric.response
+        free = multigrid.top.free
+        if known is not None:
+            held = (~free & ~self._problem.dirichlet)[: layout.owned]
+            switched = (free != known[0])[: layout.owned]
+            if layout.total(switched.sum() - _SWITCHED * held.sum()) <= 0:
+                return relative(known[1], size)
+        load = self._norm.weights * free
+        norms = self._norm(self._solve(solver, load, size))
+        unit = math.sqrt(abs(layout.total(multigrid.local_dual_square(load))))
+        norms = norms / unit if unit else 0 * norms
+        if isinstance(metric, LinearMetric) and self.is_known:
+            metric.response = free.copy(), norms
+        return relative(norms, size)
 
     def _solve(
         self,

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from obstacle.backend import MPI, PETSc, dolfinx
+from obstacle.compiled import Reals
 from obstacle.errors import InputError, NotConvergedError
+from obstacle.fem.space import Lagrange
 from obstacle.mesh.ghosts import with_ghost_cells
-from obstacle.mesh.memory import peak_memory_mb, recycling
+from obstacle.mesh.memory import recycling
+from obstacle.output.probe import Probe
+from obstacle.output.states import Recorder
 from obstacle.problem.model import Problem
+from obstacle.problem.values import about
 from obstacle.solution import Solution
 from obstacle.solver.assembly import Assembler
+from obstacle.solver.clock import Clock
 from obstacle.solver.earlier import with_files_read
+from obstacle.solver.evolution import Evolution
 from obstacle.solver.iteration import Observer, Row
+from obstacle.solver.measures import Measures
 from obstacle.solver.report import report
 from obstacle.solver.schemes import scheme_named
 
@@ -31,11 +37,15 @@ def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
     solution = run(problem, comm)
     if solution.u.function_space.mesh is not problem.mesh:
         solution = replace(solution, **with_ghost_cells(solution.fields))
+    return require_converged(solution, problem.tolerance)
+
+
+def require_converged(solution: Solution, tolerance: float | str) -> Solution:
     if not solution.converged:
         notes = "".join(f"; {note}" for note in solution.summary["notes"])
         raise NotConvergedError(
             f"not converged after {solution.steps} steps: the residual is {solution.residual:.3g} "
-            f"and the tolerance {problem.tolerance}{notes}",
+            f"and the tolerance {tolerance}{notes}",
             solution,
         )
     return solution
@@ -49,40 +59,62 @@ def run(
     progress: Callable[[Row], None] | None = None,
     interrupted: Callable[[], bool] | None = None,
     assembler: Assembler | None = None,
+    recorder: Recorder | None = None,
 ) -> Solution:
     """Solve, and return the result whatever its status.
 
     `progress` gets the start of each stage and each row of the history. `interrupted` may answer
-    differently on each rank.
+    differently on each rank. `recorder` takes the states of a problem with time.
     """
-    comm = communicator(problem, comm)
-    assembler, tell = assembler or Assembler(), progress or (lambda _: None)
-    seconds: dict[str, float] = {}
-
-    @contextmanager
-    def stage(name: str) -> Iterator[None]:
-        tell({"stage": name})
-        began = time.perf_counter()
-        yield
-        seconds[name] = comm.allreduce(time.perf_counter() - began, MPI.MAX)
-
-    with stage("mesh"):
+    comm, assembler = communicator(problem, comm), assembler or Assembler()
+    clock, interrupted = Clock(progress or (lambda _: None)), interrupted or (lambda: False)
+    with clock.stage("mesh"):
         domain = assembler.domain(problem, comm)
-    with stage("assemble"):
+    with clock.stage("assemble"):
         problem, notes = with_files_read(problem, comm)
-        inequality = assembler.inequality(problem, domain)
-    with stage("solve"):
-        tolerance = None if isinstance(problem.tolerance, str) else problem.tolerance
-        observer = Observer(tell, interrupted or (lambda: False))
-        outcome = inequality.solve(
-            scheme_named(problem.method), tolerance, problem.max_steps, observer
-        )
-    with stage("measure"):
-        solution = report(problem, inequality, outcome)
+        space = assembler.space(problem, domain)
+        probes = _probes(problem, space)
+    if problem.time is not None:
+        evolution = Evolution(problem, assembler, space, recorder or Recorder(comm), probes)
+        solution = evolution.run(clock, interrupted)
+    else:
+        with clock.stage("assemble"):
+            inequality = assembler.inequality(problem, domain)
+        with clock.stage("solve"):
+            tolerance = None if isinstance(problem.tolerance, str) else problem.tolerance
+            observer = Observer(clock.announce, interrupted)
+            outcome = inequality.solve(
+                scheme_named(problem.method), tolerance, problem.max_steps, observer
+            )
+        with clock.stage("measure"):
+            solution = report(problem, assembler, Measures(inequality, outcome))
+    if problem.probes is not None:
+        solution.summary["probes"] = probes(solution.u.x.array)
     solution.summary["notes"] += notes
-    solution.summary["seconds"] = seconds | {"total": sum(seconds.values())}
-    solution.summary["peak_memory_mb"] = peak_memory_mb(comm)
+    solution.summary.update(clock.costs(comm))
     return solution
+
+
+def _probes(problem: Problem, space: Lagrange) -> Callable[[Reals], list[float]]:
+    """They are found before the solve, so that a wrong one costs no time."""
+    if not problem.probes:
+        return lambda u: []
+    gdim = space.mesh.geometry.dim
+    with about("output", "probes"):
+        for point in (point for point in problem.probes if len(point) not in (gdim, 3)):
+            raise InputError(f"{list(point)} needs {gdim} coordinate(s), as the mesh has")
+        points = [(*point, 0.0, 0.0)[:3] for point in problem.probes]
+        sample = Probe(space.mesh).sampler(space.V, points, None)
+    return lambda u: sample(u).tolist()
+
+
+def require_real() -> None:
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64 or dolfinx.default_scalar_type != scalar:
+        raise InputError(
+            "obstacle problems are real, and need DOLFINx with PETSc in real double precision. "
+            "This one is not; in DOLFINx's Docker image, run: source dolfinx-real-mode"
+        )
 
 
 def communicator(problem: Problem, comm: MPI.Comm | None) -> MPI.Comm:
@@ -90,13 +122,7 @@ def communicator(problem: Problem, comm: MPI.Comm | None) -> MPI.Comm:
         raise InputError(
             f"expected a Problem, not {type(problem).__name__}; obstacle.load reads one from a file"
         )
-    if (
-        scalar := np.dtype(PETSc.ScalarType)
-    ) != np.float64 or dolfinx.default_scalar_type != scalar:
-        raise InputError(
-            "obstacle problems are real, and need DOLFINx with PETSc in real double precision. "
-            "This one is not; in DOLFINx's Docker image, run: source dolfinx-real-mode"
-        )
+    require_real()
     if not isinstance(problem.mesh, dolfinx.mesh.Mesh):
         return MPI.COMM_WORLD if comm is None else comm
     own = problem.mesh.comm

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from obstacle.compiled import Reals
-from obstacle.fem.operators import MinimalSurface
+from obstacle.fem.operators import EnergyOperator
 from obstacle.solver.discrete import DiscreteProblem
 
 UNBOUNDED = "the iterates grow without bound, so the problem may have no solution"
@@ -28,7 +28,7 @@ class Runaway:
                     "the problem has no solution: the load, as the flow weighs it, pushes the "
                     "membrane towards a side on which nothing holds it"
                 )
-        if not isinstance(operator, MinimalSurface):
+        if not (isinstance(operator, EnergyOperator) and operator.gradient_energy.law.is_area):
             return None
         height = problem.layout.greatest(np.abs(u).max(initial=0.0))
         self._rises = self._rises + 1 if height > (1 + 0.3 / step) * self._height else 0

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from obstacle.errors import InputError
 from obstacle.fem.conditions import Conditions
 from obstacle.fem.matrices import Matrices
 from obstacle.fem.space import Lagrange
@@ -26,6 +27,7 @@ def _own(own: MultigridMetric, *_: object) -> MultigridMetric:
 def _symmetric(
     own: MultigridMetric, space: Lagrange, matrices: Matrices, _: object
 ) -> MultigridMetric:
+    _require_lipschitz(matrices)
     floats = own.multigrid.nearly_singular
     if isinstance(own, EnergyMetric) and not floats:
         return own
@@ -35,7 +37,17 @@ def _symmetric(
 def _sobolev(
     own: MultigridMetric, _: object, matrices: Matrices, conditions: Conditions
 ) -> MultigridMetric:
+    _require_lipschitz(matrices)
+    assert conditions.boundary_weights is not None
     return SobolevMetric(own, matrices, conditions.boundary_weights)
+
+
+def _require_lipschitz(matrices: Matrices) -> None:
+    if not matrices.is_lipschitz:
+        raise InputError(
+            "this method needs a bound on the operator's derivative, which a p-Laplacian and "
+            "coefficients that depend on u do not have. The default method, 'fbhf', takes them."
+        )
 
 
 @dataclass(frozen=True)

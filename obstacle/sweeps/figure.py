@@ -44,6 +44,8 @@ def png(axes: Axes, rows: Sequence[Row]) -> bytes:
         curves[label(rest)].append(row)
 
     results = _RESULTS | (_ERRORS if "error.h1" in rows[0] else {})
+    if "probes.0" in rows[0]:
+        results = {"probes.0": "$u$ at the first probe", "volume": "integral of $u$"} | results
     figure = Figure(figsize=(1.8 * len(results) + 0.6, 5.8), layout="constrained")
     panels = figure.subplots(2, len(results) // 2, sharex=True).T.ravel()
     for panel, (column, title) in zip(panels, results.items(), strict=True):

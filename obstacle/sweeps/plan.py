@@ -20,7 +20,7 @@ type Axes = dict[str, list[Any]]
 # The fields of a Problem whose change costs a new mesh, and those whose change costs new matrices.
 _COSTLY = (
     ("mesh", "refine", "degree"),
-    ("diffusion", "reaction", "convection", "energy", "method", "boundary_mode", "on"),
+    ("diffusion", "reaction", "convection", "energy", "p", "method", "boundary_mode", "on"),
 )
 
 
@@ -96,7 +96,9 @@ def others(values: Mapping[str, Any], key: str) -> dict[str, Any]:
 
 
 def refine_key(axes: Axes) -> str | None:
-    return next((key for key in axes if _spelling(key) == "mesh.refine"), None)
+    """The key that refines the mesh, or else the time steps."""
+    keys = {_spelling(key): key for key in axes}
+    return keys.get("mesh.refine", keys.get("time.steps"))
 
 
 def _cheapness(key: str, runs: Sequence[Run]) -> int:

@@ -13,6 +13,7 @@ from typing import Any, Self
 from obstacle import solver
 from obstacle.backend import MPI
 from obstacle.errors import InputError
+from obstacle.output.states import recording
 from obstacle.parallel import on_root, together
 from obstacle.problem import Problem
 from obstacle.problem.values import about, whole
@@ -129,13 +130,18 @@ class Sweep:
                     raise InputError("the problem could not be read on every rank")
                 if _mesh_time(run) != self._mesh_times[run]:
                     raise InputError(f"{run.problem.mesh} changed while the sweep was running")
-            solution = solver.run(
-                run.problem, group, progress=progress, interrupted=interrupted, assembler=assembler
-            )
-            if solution.status != "interrupted":
-                solution.summary["sweep"] = store.stamp(run)
-                solution.write(self.folder / run.folder)
-                run.summary = solution.summary
+            with recording(group, self.folder / run.folder) as recorder:
+                solution = solver.run(
+                    *(run.problem, group),
+                    progress=progress,
+                    interrupted=interrupted,
+                    assembler=assembler,
+                    recorder=recorder,
+                )
+                if solution.status != "interrupted":
+                    solution.summary["sweep"] = store.stamp(run)
+                    solution.write(self.folder / run.folder)
+                    run.summary = solution.summary
         except InputError as error:
             run.reason = str(error)
         except Exception as error:

@@ -18,7 +18,7 @@ type Row = dict[str, Any]
 
 NORMS = ("max", "l2", "h1")
 _FIRST = ("unknowns", "steps", "residual", "energy", "contact_nodes", "contact_measure")
-_NESTED = ("contact_forces", "error", "reactions", "seconds")
+_NESTED = ("contact_forces", "error", "reactions", "time", "seconds")
 # Spreadsheets read 1/2 and 3-1 as dates.
 _DATE = re.compile(r"\s*[0-9]+(\s*[-/:]\s*[0-9]+)+\s*")
 _HEADER = re.compile(rb"(\xef\xbb\xbf)?run,.*,status,reason[,\r\n]")
@@ -42,12 +42,19 @@ def row(run: Run) -> Row:
     flat = {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
     for name in _NESTED:
         flat |= {f"{name}.{key}": value for key, value in (summary.get(name) or {}).items()}
+    flat |= {f"probes.{k}": value for k, value in enumerate(summary.get("probes", ()))}
+    for key in (
+        "time.end",
+        "time.steps",
+    ):  # those reached; the columns are for the values asked for
+        flat.pop(key, None)
     flat.pop("written_by", None)
     flat["folder"] = run.folder.as_posix()
     flat["solution_file"] = (run.folder / summary["solution_file"]).as_posix()
     if not run.converged:
         residual = math.nan if summary["residual"] is None else summary["residual"]
         flat["reason"] = f"the residual is {residual:.1e} after {summary['steps']:,} step(s)"
+        flat["reason"] += f" at t = {summary['time']['end']:.6g}" if "time" in summary else ""
     return result | flat
 
 
@@ -67,12 +74,15 @@ def _as_text(value: object) -> object:
 
 
 def _add_orders(key: str, table: dict[Run, Row]) -> None:
-    """Each refinement halves the cells, so an order is the bits gained per refinement."""
+    """An order is the bits gained as the cells, or the time steps, are halved."""
     families = defaultdict(list)
     for run, each in table.items():
         if run.converged and run.problem is not None and "error.h1" in each:
             each |= dict.fromkeys(f"order.{norm}" for norm in NORMS)
-            families[identity(others(run.values, key))].append((run.problem.refine, each))
+            time, halvings = run.problem.time, float(run.problem.refine)
+            if time is not None and key.lower().startswith("time"):
+                halvings = math.log2(time.steps)
+            families[identity(others(run.values, key))].append((halvings, each))
     for family in families.values():
         for (low, coarse), (high, fine) in pairwise(sorted(family, key=lambda pair: pair[0])):
             for norm in NORMS:

@@ -88,7 +88,10 @@ def _digest(data: Table | Result) -> str:
 def _changed(problem: Problem, changes: Mapping[str, object]) -> Problem:
     """Apply dotted keys by way of the file's layout, which Python objects pass through."""
     content = standard(to_dict(problem))
-    parts = [(content[section], problem) for section in ("equation", "obstacle", "exact")]
+    parts: list[tuple[Any, Any]] = [
+        (content[section], problem) for section in ("equation", "obstacle", "exact")
+    ]
+    parts.append((content["time"], problem.time))
     for keys, owner in (*parts, *zip(content["boundary"], problem.boundary, strict=True)):
         for key, value in keys.items():
             if _has_objects(value):

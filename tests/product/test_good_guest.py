@@ -49,7 +49,12 @@ for _ in range(40):
 """
     done = mpirun(2, "-c", script, cwd=tmp_path, timeout=100)
     assert done.returncode == 0, done.stderr
-    assert sorted(os.listdir(tmp_path / "out")) == ["history.csv", "solution.vtu", "summary.json"]
+    assert sorted(os.listdir(tmp_path / "out")) == [
+        "free-boundary.vtp",
+        "history.csv",
+        "solution.vtu",
+        "summary.json",
+    ]
     assert obstacle.read(tmp_path / "out").converged
 
 

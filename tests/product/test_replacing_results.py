@@ -18,6 +18,7 @@ import obstacle
 from obstacle.output import comparison, files, tables
 
 OPERATIONS = ["replace", "link", "symlink", "unlink", "mkdir", "rmdir"]
+RESULTS = {"summary.json", "history.csv", "solution.vtu", "free-boundary.vtp"}
 PICTURE = b"\x89PNG\r\n\x1a\n....tEXtSoftware\0fbhf-obstacle"
 
 
@@ -74,7 +75,7 @@ def test_a_kill_at_any_moment_leaves_one_whole_run(tmp_path, monkeypatch, runs, 
         if shift == 3.0:
             assert shift_in(moment / "last-converged") == 1.0
         runs["new"].write(moment)
-        assert set(content(moment)) == {"summary.json", "history.csv", "solution.vtu", "notes.txt"}
+        assert set(content(moment)) == {*RESULTS, "notes.txt"}
         assert not any(path.is_symlink() for path in moment.iterdir())
 
 
@@ -168,7 +169,7 @@ def test_someone_elses_files_are_not_removed(tmp_path, runs):
     runs["new"].write(tmp_path)
     after = content(tmp_path)
     changed = {name for name in before if before[name] != after[name]}
-    assert changed == {"summary.json", "history.csv", "solution.vtu"}
+    assert changed == RESULTS
 
 
 def test_checking_a_folder_leaves_nothing(tmp_path):

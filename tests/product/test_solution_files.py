@@ -65,7 +65,7 @@ def test_pieces_open_elsewhere_and_read_back_on_other_ranks(tmp_path, mpirun):
 
     solution_on(unit_mesh("triangle")).write(tmp_path / "triangle1")
     left = {path.name for path in (tmp_path / "triangle1").iterdir()}
-    assert left == {"summary.json", "history.csv", "solution.vtu"}
+    assert left == {"summary.json", "history.csv", "solution.vtu", "free-boundary.vtp"}
 
 
 @pytest.mark.parametrize("degree", [1, 2])

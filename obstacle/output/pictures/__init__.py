@@ -27,8 +27,10 @@ def draw_folder(folder: Path) -> tuple[list[Path], str | None]:
     layout.check_replaceable(folder, layout.PICTURES.values())
     # Under the lock no other run can replace the results that are being drawn.
     with files.writing_to(folder), files.locked(folder):
-        images, note = _render(layout.read_results(folder), list(layout.PICTURES), ".png")
-        paths = [folder / name for name in layout.PICTURES.values()]
+        pictures = _pictures(results := layout.read_results(folder))
+        layout.check_replaceable(folder, pictures.values())
+        images, note = _render(results, list(pictures), ".png")
+        paths = [folder / name for name in pictures.values()]
         for path, image in zip(paths, images, strict=True):
             files.write_atomic(path, image)
     return paths, note
@@ -36,8 +38,8 @@ def draw_folder(folder: Path) -> tuple[list[Path], str | None]:
 
 def save(results: layout.Results, kind: str, path: Path) -> str | None:
     """Draw one picture into `path`; returns a note for the user, if there is one."""
-    if kind not in layout.PICTURES:
-        raise InputError(f"there is no picture {kind!r}; choose from {', '.join(layout.PICTURES)}")
+    if kind not in (pictures := _pictures(results)):
+        raise InputError(f"there is no picture {kind!r}; choose from {', '.join(pictures)}")
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"the name of a picture must end in {', '.join(_FORMATS)}: {path}")
     files.check_writable(path.parent)
@@ -53,6 +55,13 @@ def show(results: layout.Results) -> None:
         raise InputError("there is no screen to open a window on: DISPLAY is not set")
     if failure := _child(results, "window"):
         raise InputError(f"cannot open a window ({failure}); it needs a screen and {_OPENGL}")
+
+
+def _pictures(results: layout.Results) -> dict[str, Path]:
+    kinds = [] if results.series is None else ["history"]
+    if kinds and results.grid.tdim == 1:
+        kinds.append("free-boundary")
+    return layout.PICTURES | {kind: layout.TIME_PICTURES[kind] for kind in kinds}
 
 
 def _render(

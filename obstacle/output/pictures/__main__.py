@@ -7,13 +7,13 @@ from pathlib import Path
 from matplotlib import rc_context
 
 from obstacle.output import NO_LATEX
-from obstacle.output.pictures import figures, renderers, scenes
+from obstacle.output.pictures import figures, in_time, renderers, scenes
 from obstacle.output.pictures.geometry import Fields
 
 
 @rc_context(NO_LATEX)
 def main(mode: str, *targets: str) -> None:
-    grid, summary, history = pickle.load(sys.stdin.buffer)
+    grid, summary, history, series = pickle.load(sys.stdin.buffer)
     fields = Fields(grid)
     if mode == "window":
         renderers.window(scenes.solution(fields), figures.title(summary))
@@ -21,6 +21,10 @@ def main(mode: str, *targets: str) -> None:
     for path in map(Path, targets):
         if path.stem == "convergence":
             figure = figures.convergence(history, summary)
+        elif path.stem == "history":
+            figure = in_time.history(series, summary)
+        elif path.stem == "free-boundary":
+            figure = in_time.free_boundary(series, summary, fields.box[:, 0])
         elif path.stem == "pressure":
             figure = figures.pressure(fields, summary, renderer)
         else:

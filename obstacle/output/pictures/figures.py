@@ -25,7 +25,8 @@ _PRESSURE = "contact pressure"
 def title(summary: dict[str, Any]) -> str:
     status = "" if summary["status"] == "converged" else f" ({summary['status']})"
     name = summary.get("name")
-    return f"{f'{name}, ' if name else ''}{summary['unknowns']:,} unknowns{status}"
+    moment = f", t = {summary['time']['end']:.6g}" if "time" in summary else ""
+    return f"{f'{name}, ' if name else ''}{summary['unknowns']:,} unknowns{moment}{status}"
 
 
 def encode(figure: Figure, kind: str = "png") -> bytes:
@@ -38,10 +39,10 @@ def encode(figure: Figure, kind: str = "png") -> bytes:
 
 def solution(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figure:
     if fields.tdim == 1 and fields.flat:
-        figure = _figure(summary, 6.4, 4.0)
+        figure = new_figure(summary, 6.4, 4.0)
         _profile(figure.subplots(), fields)
         return figure
-    figure = _figure(summary, 10.0, 4.6)
+    figure = new_figure(summary, 10.0, 4.6)
     in_space = fields.tdim < 3 and not fields.flat
     left, right = figure.subplots(1, 2, width_ratios=[1.0 if in_space else 1.45, 1.0])
     scene = scenes.solution(fields)
@@ -74,14 +75,14 @@ def solution(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figur
 def pressure(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figure:
     colours = scenes.pressure_colours(fields)
     if (fields.tdim < 3 and not fields.flat) or (fields.tdim == 3 and fields.on_boundary_only):
-        figure, scene = _figure(summary, 10.0, 4.6), scenes.pressure(fields)
+        figure, scene = new_figure(summary, 10.0, 4.6), scenes.pressure(fields)
         front, axes = figure.subplots(1, 2)
         render(front, scene)
         render(axes, scene.from_behind())
         _colour_bar(axes, colours, _PRESSURE)
         return figure
 
-    figure = _figure(summary, 5.8, 4.6)
+    figure = new_figure(summary, 5.8, 4.6)
     axes = figure.subplots()
     surface = fields.cut[2] if fields.tdim == 3 else fields.skin
     rim = outline(surface)
@@ -107,7 +108,7 @@ def pressure(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figur
 
 
 def convergence(history: list[dict[str, Any]], summary: dict[str, Any]) -> Figure:
-    figure = _figure(summary, 5.8, 4.0)
+    figure = new_figure(summary, 5.8, 4.0)
     axes = figure.subplots()
     rows = [row for row in history if 0 < row["residual"] < np.inf]
     steps, residuals = [row["step"] for row in rows], [row["residual"] for row in rows]
@@ -127,7 +128,7 @@ def convergence(history: list[dict[str, Any]], summary: dict[str, Any]) -> Figur
     return figure
 
 
-def _figure(summary: dict[str, Any], width: float, height: float) -> Figure:
+def new_figure(summary: dict[str, Any], width: float, height: float) -> Figure:
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title(summary), fontsize=11, parse_math=False)
     return figure
@@ -138,6 +139,7 @@ def _colour_bar(axes: Axes, colours: Colours, label: str) -> None:
     height = 1.0 if axes.axison else 0.7
     bar = axes.inset_axes((1 + 1.2 * unit, (1 - height) / 2, unit, height))
     axes.figure.colorbar(colours.scale, cax=bar, extend=colours.extend)
+    bar.ticklabel_format(scilimits=(-3, 5), useMathText=True)
     bar.set_ylabel(label, rotation=90 if label == _PRESSURE else 0, va="center", labelpad=12)
 
 
@@ -162,7 +164,7 @@ def _profile(axes: Axes, fields: Fields) -> None:
         on = mesh[f"on_{side}"][order] > 0.5
         alone = on & ~np.r_[False, on[:-1]] & ~np.r_[on[1:], False]
         label = f"contact with the {side} obstacle" if len(fields.bounds) == 2 else "contact"
-        style = {"color": CONTACT[side], "zorder": 4, "clip_on": False}
+        style = {"color": CONTACT[side], "zorder": 4, "clip_on": False, "in_layout": False}
         axes.plot(x, np.where(on, u, np.nan), linewidth=3, label=label, **style)
         axes.plot(x[alone], u[alone], "o", **style)
     axes.set(xlabel="$x$", ylabel="$u$", xlim=(x[0], x[-1]), ylim=tuple(limits.values()))
@@ -203,8 +205,9 @@ def _plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
             )
     (left, right), (bottom, top) = fields.box.T[plane]
     axes.set(xlim=(left, right), ylim=(bottom, top))
-    # A long, thin domain is stretched, or nothing in it could be seen.
-    axes.set_box_aspect(np.clip((top - bottom) / (right - left), 0.25, 4.0))
+    width, height = (sides := np.array([right - left, top - bottom])) * scenes.widening(sides)
+    axes.set_box_aspect(np.clip(height / width, 0.25, 4.0))
+    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True)
     axes.set(xlabel=f"${'xyz'[plane[0]]}$", ylabel=f"${'xyz'[plane[1]]}$")
     axes.locator_params(nbins=5, steps=[1, 2, 5])
     axes.spines[:].set_color("#c9c9c9")

@@ -136,6 +136,9 @@ def _frame(axes: Axes, scene: Scene) -> float:
         out = np.array([along[1], -along[0]])
         out *= np.sign(out @ ends[0]) or 1.0
         ticks = MaxNLocator(max(2, round(5 * length + 2.5)), steps=[1, 2, 5]).tick_values(low, high)
+        power = int(np.floor(np.log10(max(abs(low), abs(high)))))
+        if -3 <= power < 5:
+            power = 0
         for tick in ticks:
             share = (tick - low) / (high - low)
             at = ends[0] + share * length * along
@@ -143,11 +146,15 @@ def _frame(axes: Axes, scene: Scene) -> float:
             crowded = axis == 0 and np.linalg.norm(at - ends[ends[:, 1].argmin()]) < 0.05
             if -1e-3 <= share <= 1 + 1e-3 and not (crowded and np.ptp(scene.box[:, 1])):
                 axes.plot(*np.array([at, at + 0.012 * out]).T, color=INK, linewidth=0.6)
-                text = f"{tick:.10g}".replace("-", "−")
+                text = f"{tick / 10.0**power:.10g}".replace("-", "−")
                 side = "right" if out[0] < -0.5 else "left" if out[0] > 0.5 else "center"
                 gap = 0.045 if side == "center" else 0.025
                 axes.text(*(at + gap * out), text, ha=side, va="center", fontsize=8)
-        away = 0.12 + 0.018 * abs(out[0]) * max(len(f"{tick:.10g}") - 2 for tick in ticks)
+        away = 0.12 + 0.018 * abs(out[0]) * max(
+            len(f"{tick / 10.0**power:.10g}") - 2 for tick in ticks
+        )
+        if power:
+            label, away = rf"{label}\,/\,10^{{{power}}}", away + 0.04
         axes.text(*(ends.mean(axis=0) + away * out), f"${label}$", ha="center", va="center")
     low, high = seen.min(axis=0), seen.max(axis=0)
     axes.set(xlim=(low[0] - 0.17, high[0] + 0.06), ylim=(low[1] - 0.1, high[1]), aspect="equal")

@@ -41,17 +41,17 @@ class Layer:
 
 @dataclass(frozen=True)
 class Scene:
-    """Layers in a box, whose third axis may be stretched, seen from the direction `eye`."""
+    """Layers in a box, whose axes may be stretched, seen from the direction `eye`."""
 
     layers: list[Layer]
     box: NDArray[np.float64]
     labels: str = "xyz"
-    stretch: float = 1.0
+    stretch: tuple[float, ...] = (1.0, 1.0, 1.0)
     eye: NDArray[np.float64] = field(default_factory=lambda: np.array([0.48, -0.72, 0.5]))
 
     def placed(self, points: NDArray) -> NDArray[np.float64]:
         """Points as the renderers take them: about the origin, and of size one in any units."""
-        scale = np.array([1.0, 1.0, self.stretch])
+        scale = np.array(self.stretch)
         size = np.ptp(self.box * scale, axis=0).max()
         return (np.asarray(points) - self.box.mean(axis=0)) * scale / size
 
@@ -68,6 +68,12 @@ class Scene:
 
     def from_behind(self) -> Scene:
         return replace(self, eye=-self.eye)
+
+
+def widening(extents: NDArray) -> NDArray[np.float64]:
+    """Factors for two axes. A long, thin domain is stretched, or nothing in it could be seen."""
+    is_thin = (extents > 0) & (extents < extents.max() / 8)
+    return np.divide(0.6 * extents.max(), extents, out=np.ones(2), where=is_thin)
 
 
 def height_colours(fields: Fields) -> Colours:
@@ -164,13 +170,16 @@ def _membrane(fields: Fields) -> Scene:
             continue
         if beneath and body.n_cells and np.ptp(skin[side]) == 0:
             # A level floor needs no window: it is drawn wider than the membrane.
-            box[:, :2] += 0.05 * np.ptp(box[:, :2], axis=0).max() * np.array([[-1], [1]])
+            sides = np.ptp(box[:, :2], axis=0)
+            box[:, :2] += 0.05 * sides.max() / widening(sides) * np.array([[-1], [1]])
             body, beneath = _plate(box, body.points[0, 2]), False
         layers.append(Layer(body, OBSTACLE, width=3))
 
     box[:, 2] = min(map(np.min, heights)), max(map(np.max, heights))
-    stretch = 0.45 * np.ptp(box[:, :2], axis=0).sum() / fields.tdim / (np.ptp(box[:, 2]) or 1.0)
-    scene = Scene([], box, "xyu", stretch)
+    extents = np.ptp(box[:, :2], axis=0)
+    wider = widening(extents)
+    stretch = 0.45 * (wider @ extents) / fields.tdim / (np.ptp(box[:, 2]) or 1.0)
+    scene = Scene([], box, "xyu", (*wider, float(stretch)))
     # An obstacle along the rim lies under the membrane's edge, so look at that from outside.
     eye = _facing(scene, layers[0].mesh) if fields.on_boundary_only else _downhill(scene, graph)
     membrane = painted(fields, graph)

@@ -67,6 +67,8 @@ class MultigridMetric:
     beta, delta = 1.0, 0.0
     is_slow_but_sure = False  # if so, a run that makes little progress goes on all the same
     solves_linear_systems = False  # whether a lift is a solve, not a division on the boundary
+    # For `NewtonError`: some free nodes, and the norms of their response to a load of norm one.
+    response: tuple[Flags, Reals] | None = None
 
     def __init__(
         self, multigrid: Multigrid, boundary: DirichletNodes, floor: Reals | None = None

@@ -5,22 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 import fbhf_core as core
 from obstacle.compiled import Reals
-from obstacle.fem.operators import MinimalSurface
+from obstacle.fem.operators import EnergyOperator
 from obstacle.multigrid.matrix import SparseMatrix
 from obstacle.multigrid.projection import Projection
 from obstacle.solver.discrete import DiscreteProblem
 from obstacle.solver.metrics.base import MultigridMetric, Resolvent
+from obstacle.solver.metrics.line_search import Line
 
 _STALE = 0.05  # a Hessian that is off by more than this share is renewed
 _QUADRATIC = 0.1  # a step that changes it by less needs no line search
 # Slopes over two make the Hessian too anisotropic for one cycle. On those, and in a long run, a
 # Krylov method reduces each step's residual tenfold.
 _STEEP_FLUX, _CYCLES, _REDUCTION = 0.9, 7, 0.1
-_MOST_TRIALS = 30
 
 
 class HessianMetric(MultigridMetric):
@@ -34,7 +32,7 @@ class HessianMetric(MultigridMetric):
     _point: Reals  # where it was taken
     _fluxes: Reals
     _error = 0.0  # of the fluxes, against the point's own
-    _travelled = 0.0  # since then, by `Area.distance`
+    _travelled = 0.0  # since then, by `GradientEnergy.distance`
     _is_steep = True
 
     def primal_metric(
@@ -44,19 +42,17 @@ class HessianMetric(MultigridMetric):
 
         def damped(x: Reals, force: Reals) -> Reals:
             y = resolvent(x, force)
-            self._travelled += (distance := operator.area.distance(x, y))
+            self._travelled += (distance := operator.gradient_energy.distance(x, y))
             if distance <= _QUADRATIC:
                 return y
-            length = _line_search(problem, x, y, force, projection.pressure)
-            if length == 1:
-                return y
-            return np.where(problem.dirichlet, y, problem.bounds.clip(x + length * (y - x)))
+            line = Line(problem, x, y, force, projection.pressure)
+            return line.point(line.search(extends=operator.gradient_energy.law.p > 2))
 
         metric = core.PrimalMetric(damped, K=0)
 
         def at(step: int, x: Reals) -> core.PrimalMetric:
             if step and max(self._travelled, self._error) > _STALE:
-                operator.area.update_fluxes(self._fluxes, self._point, x)
+                operator.gradient_energy.update_fluxes(self._fluxes, self._point, x)
                 self._renew(operator, x, self._travelled**2)
             projection.reduction = _REDUCTION if self._is_steep or step >= _CYCLES else 0.0
             return metric
@@ -66,49 +62,30 @@ class HessianMetric(MultigridMetric):
     def begin(self, problem: DiscreteProblem, u: Reals, is_near: bool) -> None:
         """Far from the solution, the first step is that of lagged diffusion."""
         operator = _nonlinear(problem)
-        self._fluxes = operator.area.no_fluxes()
+        self._fluxes = operator.gradient_energy.no_fluxes()
         if is_near:
-            operator.area.update_fluxes(self._fluxes, u, u)
-        self._renew(operator, u, 0.0 if is_near else 1.0)
+            operator.gradient_energy.update_fluxes(self._fluxes, u, u)
+        blur = 0.0 if is_near else operator.gradient_energy.law.slope
+        self._renew(operator, u, 0.0 if is_near else 1.0, blur)
 
     def acceleration(self, problem: DiscreteProblem) -> None:
         return None
 
     def derivative(self, problem: DiscreteProblem, u: Reals) -> SparseMatrix:
         operator = _nonlinear(problem)
-        if not max(operator.area.distance(self._point, u), self._error) <= _STALE:
-            operator.area.update_fluxes(self._fluxes, u, u)
+        if not max(operator.gradient_energy.distance(self._point, u), self._error) <= _STALE:
+            operator.gradient_energy.update_fluxes(self._fluxes, u, u)
             self._renew(operator, u, 0.0)
         return self.with_floor(self._hessian)
 
-    def _renew(self, operator: MinimalSurface, u: Reals, error: float) -> None:
+    def _renew(self, operator: EnergyOperator, u: Reals, error: float, blur: float = 0.0) -> None:
         self._point, self._error, self._travelled = u.copy(), error, 0.0
         flux = max(self._fluxes.max(initial=0.0), -self._fluxes.min(initial=0.0))
         self._is_steep = error >= 1 or self.multigrid.top.layout.greatest(flux) > _STEEP_FLUX
-        self._hessian = operator.derivative(u, self._fluxes)
+        self._hessian = operator.derivative(u, self._fluxes, blur)
         self.assign(self._hessian)
 
 
-def _nonlinear(problem: DiscreteProblem) -> MinimalSurface:
-    assert isinstance(problem.operator, MinimalSurface)
+def _nonlinear(problem: DiscreteProblem) -> EnergyOperator:
+    assert isinstance(problem.operator, EnergyOperator)
     return problem.operator
-
-
-def _line_search(
-    problem: DiscreteProblem, x: Reals, y: Reals, force: Reals, pressure: float
-) -> float:
-    """A share of the way from x to y that is near the energy's least value on it.
-
-    It goes by slopes, which keep their digits near the solution and exist with convection too.
-    """
-    total, direction = problem.layout.total, np.where(problem.dirichlet, 0.0, y - x)
-    inflation = 0.0 if problem.volume is None else pressure * (problem.volume.weights @ direction)
-    descent = -total(force @ direction - inflation)
-    low, high, length = 0.0, 1.0, 1.0
-    for _ in range(_MOST_TRIALS if descent > 0 else 0):
-        slope = total(problem.forces(x + length * direction, pressure) @ direction)
-        if slope <= 0.3 * descent and (length == 1 or slope >= -0.3 * descent):
-            break
-        low, high = (length, high) if slope < 0 else (low, length)
-        length = (low + high) / 2
-    return length

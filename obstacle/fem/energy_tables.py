@@ -1,11 +1,11 @@
-"""Kernels that build the tables of `area_kernels`, on a mesh and on the coarser one below it."""
+"""Kernels that build the tables of `energy_kernels`, on a mesh and on the coarser one below it."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from obstacle.compiled import IndexTable, Indices, RealTable, allocating_kernel, kernel, piece
-from obstacle.fem.area_kernels import TRIANGLE, Sizes, dot, row_of, sizes_of
+from obstacle.fem.energy_kernels import TRIANGLE, Sizes, dot, row_of, sizes_of
 from obstacle.multigrid.entries import ABSENT
 
 

@@ -1,4 +1,4 @@
-"""The area of a graph, on the finest mesh and on those that it was refined from."""
+"""A nonlinear energy of the gradient, on the finest mesh and on those that it was refined from."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from obstacle.compiled import IndexTable, Reals, RealTable
-from obstacle.fem import area_kernels as kernels
-from obstacle.fem import area_tables as tables
+from obstacle.fem import energy_kernels as kernels
+from obstacle.fem import energy_tables as tables
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.geometry import cell_count, coordinate_element, reference_nodes
 from obstacle.mesh.layout import Forest
@@ -18,12 +18,34 @@ from obstacle.multigrid.matrix import SparseMatrix
 from obstacle.multigrid.transfer import Transfer
 
 
+@dataclass(frozen=True)
+class Law:
+    """The density (regularisation^2 + |grad u|^2)^(p / 2) / p. By default, a graph's area."""
+
+    p: float = 1.0
+    regularisation: float = 1.0
+    slope: float = 0.0  # a typical one; it is needed only for p > 1
+
+    @property
+    def is_area(self) -> bool:
+        return self.p == 1
+
+    def tension(self, slope: float) -> float:
+        """The flux over the slope."""
+        return float(np.hypot(self.regularisation, slope) ** (self.p - 2))
+
+    @property
+    def flat(self) -> float:
+        """The regularisation's square, kept off zero, where the tension may be infinite."""
+        return max(self.regularisation, 1e-12 * self.slope) ** 2
+
+
 @dataclass(frozen=True, eq=False)
-class Area:
-    """The integral of diffusion sqrt(1 + |grad u|^2), by a table of this rank's quadrature points.
+class GradientEnergy:
+    """The integral of diffusion times a `Law`, by a table of this rank's quadrature points.
 
     The table makes a Hessian several times cheaper than a form would, and gives the coarser levels
-    their energy without a mesh. `area_kernels` describes it.
+    their energy without a mesh. `energy_kernels` describes it.
     """
 
     pattern: SparseMatrix  # with an entry for each pair of nodes in a cell
@@ -32,9 +54,12 @@ class Area:
     weights: RealTable
     vertices: int  # of a cell
     is_simplex: bool
+    law: Law
 
     @classmethod
-    def on(cls, space: Lagrange, diffusion: float | Reals, pattern: SparseMatrix) -> Area:
+    def on(
+        cls, space: Lagrange, diffusion: float | Reals, pattern: SparseMatrix, law: Law
+    ) -> GradientEnergy:
         mesh, count = space.mesh, cell_count(space.mesh)
         points, weights = space.points, diffusion * space.point_weights
         vertices = len(reference_nodes(mesh.topology.cell_name(), 1))
@@ -55,18 +80,23 @@ class Area:
         )
         gradients = np.zeros((weights.size, mesh.geometry.dim * nodes.shape[1]))
         tables.tabulate(np.array(mesh.geometry.x), cells, geometry, basis, gradients, weights)
-        return cls(pattern, nodes, gradients, weights, vertices, is_simplex)
+        return cls(pattern, nodes, gradients, weights, vertices, is_simplex, law)
 
     def value(self, u: Reals) -> float:
-        return self._integral(u, 1.0)
+        return self._integral(u, self.law.p, self.law.flat)
 
     def total_variation(self, u: Reals) -> float:
-        return self._integral(u, 0.0)
+        return self._integral(u, 1.0, 0.0)
+
+    def mean_slope(self, u: Reals) -> float:
+        """The root mean square, weighted by the diffusion."""
+        weight = self.pattern.layout.total(self.weights.sum())
+        return float(np.sqrt(2 * self._integral(u, 2.0, 0.0) / weight))
 
     def gradient(self, u: Reals) -> Reals:
         layout, forces = self.pattern.layout, np.zeros_like(u)
         layout.update(u)
-        kernels.add_gradient(*self._table, u, forces)
+        kernels.add_gradient(*self._table, self.law.p, self.law.flat, u, forces)
         layout.accumulate(forces)
         return forces
 
@@ -75,7 +105,9 @@ class Area:
         layout = self.pattern.layout
         layout.update(u)
         layout.update(v)
-        return layout.greatest(kernels.distance(self.nodes, self.gradients, u, v))
+        return layout.greatest(
+            kernels.distance(self.nodes, self.gradients, self.law.p, self.law.flat, u, v)
+        )
 
     def no_fluxes(self) -> RealTable:
         return np.zeros((self.weights.size, self._axes))
@@ -84,22 +116,28 @@ class Area:
         """Move Chan, Golub and Mulet's dual variable along from u to v. If v is u, it is exact."""
         self.pattern.layout.update(u)
         self.pattern.layout.update(v)
-        kernels.update_fluxes(self.nodes, self.gradients, u, v, fluxes)
+        origin = u if self.law.p < 2 else v  # it is of use only where steep means soft
+        kernels.update_fluxes(self.nodes, self.gradients, self.law.flat, origin, v, fluxes)
 
-    def hessian(self, u: Reals, fluxes: RealTable) -> SparseMatrix:
-        """The primal-dual Hessian: the true one for u's own fluxes, lagged diffusion for none."""
+    def hessian(self, u: Reals, fluxes: RealTable, blur: float = 0.0) -> SparseMatrix:
+        """The primal-dual Hessian: the true one for u's own fluxes, lagged diffusion for none.
+
+        `blur` is a further regularisation.
+        """
         pattern, (places, forest, extra) = self.pattern, self._places
         size, diagonal = pattern.values.size, np.zeros(u.size)
         values = np.zeros(size + extra)
         pattern.layout.update(u)
-        kernels.add_hessian(*self._table, u, fluxes, places, values)
+        kernels.add_hessian(
+            *self._table, self.law.p, self.law.flat + blur**2, u, fluxes, places, values
+        )
         if forest is not None:
             pattern.layout.traffic.exchanges += 1
             forest.push(values[size + 1 :], values[:size])
         kernels.negated_row_sums(pattern.csr[0], values, diagonal)
         return replace(pattern, values=values[:size], diagonal=diagonal, sums=np.zeros(u.size))
 
-    def coarsened(self, transfer: Transfer) -> Area:
+    def coarsened(self, transfer: Transfer) -> GradientEnergy:
         """On the mesh, or the lower degree, that `transfer` prolongs from."""
         count, points = self.weights.shape
         nodes, owners = np.empty((count + 1, self.vertices), np.uint32), np.empty(count, np.uint32)
@@ -115,7 +153,9 @@ class Area:
             *(*self._table, transfer.parents, transfer.weights, owners, slots),
             *(nodes, gradients, weights),
         )
-        return Area(transfer.coarse, nodes, gradients, weights, self.vertices, self.is_simplex)
+        return replace(
+            self, pattern=transfer.coarse, nodes=nodes, gradients=gradients, weights=weights
+        )
 
     @property
     def _axes(self) -> int:
@@ -125,9 +165,9 @@ class Area:
     def _table(self) -> tuple[IndexTable, RealTable, RealTable]:
         return self.nodes, self.gradients, self.weights
 
-    def _integral(self, u: Reals, flat: float) -> float:
+    def _integral(self, u: Reals, power: float, flat: float) -> float:
         self.pattern.layout.update(u)
-        return float(self.pattern.layout.total(kernels.area(*self._table, u, flat)))
+        return float(self.pattern.layout.total(kernels.energy(*self._table, power, flat, u)))
 
     @cached_property
     def _places(self) -> tuple[IndexTable, Forest | None, int]:

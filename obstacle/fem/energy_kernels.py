@@ -1,4 +1,4 @@
-"""Kernels for the area of a graph, the sum over quadrature points of weight sqrt(1 + |grad u|^2).
+"""Kernels for the sum over quadrature points of weight (flat + |grad u|^2)^(power / 2) / power.
 
 Cell c has the nodes `nodes[c]` and the points c q, ..., c q + q - 1. Row p of `gradients` holds the
 basis functions' derivatives at point p: first all along x, then along y and z if the mesh has them.
@@ -55,17 +55,25 @@ def row_of(table: RealTable, p: int, axes: int = 3) -> Vector:
     return table[p, 0], table[p, 1] if axes > 1 else 0.0, table[p, 2] if axes > 2 else 0.0
 
 
+@piece
+def _tension(square: float, power: float) -> float:
+    """The flux over the slope, where `square` is flat + |grad u|^2."""
+    if power == 1.0:
+        return float(1.0 / np.sqrt(square))
+    return square if power == 4.0 else square ** (power / 2 - 1) if square > 0.0 else 0.0
+
+
 @kernel
-def area(
-    nodes: IndexTable, gradients: RealTable, weights: RealTable, u: Reals, flat: float
+def energy(
+    nodes: IndexTable, gradients: RealTable, weights: RealTable, power: float, flat: float, u: Reals
 ) -> float:
-    """With `flat` = 1; with 0 it is the total variation, the area's rate of growth at infinity."""
     total, sizes = 0.0, sizes_of(nodes, gradients)
     for c in range(nodes.shape[0]):
         for q in range(sizes[0]):
             s = _slope(sizes, nodes, gradients, c, c * sizes[0] + q, u)
-            total += weights[c, q] * np.sqrt(flat + dot(s, s))
-    return total
+            length = np.sqrt(flat + dot(s, s))
+            total += weights[c, q] * (length if power == 1.0 else length**power)
+    return total / power
 
 
 @piece
@@ -74,6 +82,8 @@ def _add_gradient(
     nodes: IndexTable,
     gradients: RealTable,
     weights: RealTable,
+    power: float,
+    flat: float,
     u: Reals,
     forces: Reals,
 ) -> None:
@@ -82,47 +92,72 @@ def _add_gradient(
         for q in range(count):
             p = c * count + q
             s = _slope(sizes, nodes, gradients, c, p, u)
-            tension = weights[c, q] / np.sqrt(1.0 + dot(s, s, axes))
+            tension = weights[c, q] * _tension(flat + dot(s, s, axes), power)
             for m in range(width):
                 forces[nodes[c, m]] += tension * dot(s, _basis(sizes, gradients, p, m), axes)
 
 
 @kernel
 def add_gradient(
-    nodes: IndexTable, gradients: RealTable, weights: RealTable, u: Reals, forces: Reals
+    nodes: IndexTable,
+    gradients: RealTable,
+    weights: RealTable,
+    power: float,
+    flat: float,
+    u: Reals,
+    forces: Reals,
 ) -> None:
     sizes = sizes_of(nodes, gradients)
     if sizes == TRIANGLE:
-        _add_gradient(TRIANGLE, nodes, gradients, weights, u, forces)
+        _add_gradient(TRIANGLE, nodes, gradients, weights, power, flat, u, forces)
     else:
-        _add_gradient(sizes, nodes, gradients, weights, u, forces)
+        _add_gradient(sizes, nodes, gradients, weights, power, flat, u, forces)
 
 
 @piece
-def _distance(sizes: Sizes, nodes: IndexTable, gradients: RealTable, u: Reals, v: Reals) -> float:
+def _distance(
+    sizes: Sizes,
+    nodes: IndexTable,
+    gradients: RealTable,
+    power: float,
+    flat: float,
+    u: Reals,
+    v: Reals,
+) -> float:
     worst, (count, _, axes) = 0.0, sizes
     for c in range(nodes.shape[0]):
         for q in range(count):
             s = _slope(sizes, nodes, gradients, c, c * count + q, u)
             t = _slope(sizes, nodes, gradients, c, c * count + q, v)
             d = t[0] - s[0], t[1] - s[1], t[2] - s[2]
-            along = dot(s, d, axes)
-            worst = max(worst, dot(d, d, axes) - along * along / (1.0 + dot(s, s, axes)))
-    return float(np.sqrt(worst))
+            along, square = dot(s, d, axes), flat + dot(s, s, axes)
+            if power == 1.0:
+                worst = max(worst, (dot(d, d, axes) - along * along / square) / flat)
+            elif dot(d, d, axes) > worst * square:
+                worst = dot(d, d, axes) / square
+    return float(abs(power - 2.0) * np.sqrt(worst))
 
 
 @kernel
-def distance(nodes: IndexTable, gradients: RealTable, u: Reals, v: Reals) -> float:
+def distance(
+    nodes: IndexTable, gradients: RealTable, power: float, flat: float, u: Reals, v: Reals
+) -> float:
     """The greatest change of slope from u to v, in the measure in which it changes the Hessian."""
     sizes = sizes_of(nodes, gradients)
     if sizes == TRIANGLE:
-        return _distance(TRIANGLE, nodes, gradients, u, v)
-    return _distance(sizes, nodes, gradients, u, v)
+        return _distance(TRIANGLE, nodes, gradients, power, flat, u, v)
+    return _distance(sizes, nodes, gradients, power, flat, u, v)
 
 
 @piece
 def _update_fluxes(
-    sizes: Sizes, nodes: IndexTable, gradients: RealTable, u: Reals, v: Reals, fluxes: RealTable
+    sizes: Sizes,
+    nodes: IndexTable,
+    gradients: RealTable,
+    flat: float,
+    u: Reals,
+    v: Reals,
+    fluxes: RealTable,
 ) -> None:
     count, _, axes = sizes
     for c in range(nodes.shape[0]):
@@ -131,10 +166,10 @@ def _update_fluxes(
             s = _slope(sizes, nodes, gradients, c, p, u)
             t = _slope(sizes, nodes, gradients, c, p, v)
             square, old = dot(s, s, axes), row_of(fluxes, p, axes)
-            shrink = 1.0 / np.sqrt(1.0 + square)
+            shrink = 1.0 / np.sqrt(flat + square)
             growth = (dot(s, t, axes) - square) * shrink
             new = t[0] - growth * old[0], t[1] - growth * old[1], t[2] - growth * old[2]
-            if dot(new, new, axes) > 1.0 + square:  # no flux exceeds one
+            if dot(new, new, axes) > flat + square:  # no flux exceeds one
                 shrink = 1.0 / np.sqrt(dot(new, new, axes))
             for axis in range(axes):
                 fluxes[p, axis] = shrink * new[axis]
@@ -142,14 +177,14 @@ def _update_fluxes(
 
 @kernel
 def update_fluxes(
-    nodes: IndexTable, gradients: RealTable, u: Reals, v: Reals, fluxes: RealTable
+    nodes: IndexTable, gradients: RealTable, flat: float, u: Reals, v: Reals, fluxes: RealTable
 ) -> None:
-    """Newton's update of the flux grad u / sqrt(1 + |grad u|^2), for the move from u to v."""
+    """Newton's update of grad u / sqrt(flat + |grad u|^2), for the move from u to v."""
     sizes = sizes_of(nodes, gradients)
     if sizes == TRIANGLE:
-        _update_fluxes(TRIANGLE, nodes, gradients, u, v, fluxes)
+        _update_fluxes(TRIANGLE, nodes, gradients, flat, u, v, fluxes)
     else:
-        _update_fluxes(sizes, nodes, gradients, u, v, fluxes)
+        _update_fluxes(sizes, nodes, gradients, flat, u, v, fluxes)
 
 
 @piece
@@ -158,6 +193,8 @@ def _add_hessian(
     nodes: IndexTable,
     gradients: RealTable,
     weights: RealTable,
+    power: float,
+    flat: float,
     u: Reals,
     fluxes: RealTable,
     places: IndexTable,
@@ -168,14 +205,16 @@ def _add_hessian(
         for q in range(count):
             p, k = c * count + q, 0
             s, flux = _slope(sizes, nodes, gradients, c, p, u), row_of(fluxes, p, axes)
-            shrink = 1.0 / np.sqrt(1.0 + dot(s, s, axes))
+            square = flat + dot(s, s, axes)
+            tension = weights[c, q] * _tension(square, power)
+            shrink = (power - 2.0) / 2 / np.sqrt(square)
             for m in range(1, width):
                 a = _basis(sizes, gradients, p, m)
                 along, carried = dot(s, a, axes), dot(flux, a, axes)
                 for n in range(m):
                     b = _basis(sizes, gradients, p, n)
                     turning = along * dot(flux, b, axes) + carried * dot(s, b, axes)
-                    entry = weights[c, q] * shrink * (dot(a, b, axes) - turning * shrink / 2)
+                    entry = tension * (dot(a, b, axes) + turning * shrink)
                     values[places[c, k]] += entry
                     values[places[c, k + 1]] += entry
                     k += 2
@@ -186,6 +225,8 @@ def add_hessian(
     nodes: IndexTable,
     gradients: RealTable,
     weights: RealTable,
+    power: float,
+    flat: float,
     u: Reals,
     fluxes: RealTable,
     places: IndexTable,
@@ -194,9 +235,9 @@ def add_hessian(
     """The off-diagonal entries; the row sums are zero. `places` is from `locate`."""
     sizes = sizes_of(nodes, gradients)
     if sizes == TRIANGLE:
-        _add_hessian(TRIANGLE, nodes, gradients, weights, u, fluxes, places, values)
+        _add_hessian(TRIANGLE, nodes, gradients, weights, power, flat, u, fluxes, places, values)
     else:
-        _add_hessian(sizes, nodes, gradients, weights, u, fluxes, places, values)
+        _add_hessian(sizes, nodes, gradients, weights, power, flat, u, fluxes, places, values)
 
 
 @kernel

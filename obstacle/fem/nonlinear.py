@@ -1,0 +1,117 @@
+"""A nonlinear equation that is known only by its UFL residual."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from obstacle.backend import ufl
+from obstacle.compiled import Reals
+from obstacle.errors import InputError
+from obstacle.fem.operators import Operator
+from obstacle.fem.sampling import point_text
+from obstacle.fem.space import Lagrange
+from obstacle.multigrid.matrix import SparseMatrix
+
+
+class NonlinearForm:
+    """`residual` as a function of the coefficients of `u`, which each evaluation overwrites.
+
+    `jacobian` is its derivative, and `energy` its potential if that is known.
+    """
+
+    def __init__(
+        self, space: Lagrange, residual: Any, jacobian: Any, u: Any, energy: Any = None
+    ) -> None:
+        self.space, self._u, self._energy, self._bilinear = space, u, energy, jacobian
+        self._residual, self._jacobian = space.compiled(residual), space.compiled(jacobian)
+
+    def residual(self, u: Reals) -> Reals:
+        """It is NaN where the form is undefined."""
+        try:
+            self._move_to(u, with_slopes=False)
+        except InputError:
+            return np.full_like(u, np.nan)
+        return self.space.functional(self._residual)
+
+    def jacobian(self, u: Reals, exact_sums: bool = False) -> SparseMatrix:
+        """Entries that are undefined, as where a slope of zero has a negative power, are zero."""
+        self._move_to(u, with_slopes=True)
+        matrix = self.space.matrices({"": [self._jacobian]}, prune=False)[""]
+        if not self.space.layout.total(float(not np.isfinite(matrix.diagonal).all())):
+            sums = self.space.functional(self._row_sums) if exact_sums else matrix.row_sums()
+        else:
+            for array in (matrix.values, matrix.diagonal):
+                np.nan_to_num(array, copy=False, posinf=0.0, neginf=0.0)
+            sums = matrix.row_sums()
+        return replace(matrix, sums=sums)
+
+    def energy(self, u: Reals) -> float:
+        if self._energy is None:
+            return np.nan
+        self._move_to(u, with_slopes=False)
+        return self.space.scalar(self._compiled_energy)
+
+    def check_defined(self, u: Reals) -> None:
+        self._move_to(u, with_slopes=False)
+        if (place := self.space.first_place(~np.isfinite(self.residual(u)))) is not None:
+            raise InputError(
+                f"the form is NaN or infinite at the start, near {point_text(place)}. Check its "
+                "data; if it is undefined for that u, start from another, or regularise it"
+            )
+
+    def _move_to(self, u: Reals, with_slopes: bool) -> None:
+        self.space.layout.update(u)
+        self._u.x.array[:] = u[: len(self.space.x)]
+
+    @cached_property
+    def _row_sums(self) -> Any:
+        return self.space.compiled(applied_to_one(self.space, self._bilinear))
+
+    @cached_property
+    def _compiled_energy(self) -> Any:
+        return self.space.compiled(self._energy)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FormOperator(Operator):
+    """The form's residual + linear u - load. No part of it is known to be a gradient."""
+
+    form: NonlinearForm
+    linear: SparseMatrix | None = None
+    symmetric: bool
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.symmetric
+
+    def gradient(self, u: Reals) -> Reals:
+        forces = self.form.residual(u)
+        forces -= self.load
+        return forces if self.linear is None else forces + self.linear @ u
+
+    def derivative(self, u: Reals) -> SparseMatrix:
+        jacobian = self.form.jacobian(u, exact_sums=self.floating is not None)
+        return jacobian if self.linear is None else jacobian + self.linear
+
+    def energy(self, u: Reals) -> float:
+        linear = -self.load if self.linear is None else self.linear @ u / 2 - self.load
+        return self.form.energy(u) + self.form.space.total(u * linear)
+
+
+def derivative_of(form: Any, u: Any, direction: Any) -> Any:
+    return ufl.algorithms.expand_derivatives(ufl.derivative(form, u, direction))
+
+
+def with_constant(space: Lagrange, form: Any, function: Any, value: float) -> Any:
+    """A linear form, with a constant for `function`. Its gradient is then zero without rounding."""
+    result = ufl.algorithms.expand_derivatives(ufl.replace(form, {function: space.constant(value)}))
+    return result if len(result.arguments()) == 1 else ufl.ZeroBaseForm((space.test,))
+
+
+def applied_to_one(space: Lagrange, bilinear: Any) -> Any:
+    """The form of the matrix's row sums."""
+    return with_constant(space, bilinear, bilinear.arguments()[1], 1.0)

@@ -1,0 +1,32 @@
+"""The seconds that each stage of a run takes."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from obstacle.backend import MPI
+from obstacle.mesh.memory import peak_memory_mb
+from obstacle.solver.iteration import Row
+
+
+class Clock:
+    def __init__(self, announce: Callable[[Row], None] = lambda row: None) -> None:
+        self.announce = announce
+        self._seconds = dict.fromkeys(("mesh", "assemble", "solve", "measure"), 0.0)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self.announce({"stage": name})
+        began = time.perf_counter()
+        yield
+        self._seconds[name] += time.perf_counter() - began
+
+    def costs(self, comm: MPI.Comm) -> Row:
+        """For the summary. A stage takes as long as on its slowest rank."""
+        seconds = {name: comm.allreduce(value, MPI.MAX) for name, value in self._seconds.items()}
+        return {
+            "seconds": seconds | {"total": sum(seconds.values())},
+            "peak_memory_mb": peak_memory_mb(comm),
+        }
