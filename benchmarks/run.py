@@ -38,6 +38,8 @@ SECTIONS = (
     "command",
     "kinds",
     "sweep",
+    "loop",
+    "heston",
 )
 
 
