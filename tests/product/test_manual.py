@@ -30,7 +30,7 @@ def commands(page):
                 yield int(match[1] or 1), shlex.split(match[2], comments=True), match[3]
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/commands.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/time.md"])
 def test_commands(name, tmp_path, monkeypatch, mpirun):
     page = CHECKOUT / name
     monkeypatch.chdir(tmp_path)
@@ -62,6 +62,13 @@ def test_the_python_page_on_two_ranks(tmp_path, mpirun):
     job = mpirun(2, "-m", "mpi4py", script, cwd=tmp_path)
     assert job.returncode == 0, job.stderr
     assert (tmp_path / "pressure.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_page_of_own_forms_on_two_ranks(tmp_path, mpirun):
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(blocks(CHECKOUT / "docs/own-forms.md", "python")))
+    job = mpirun(2, "-m", "mpi4py", script, cwd=tmp_path)
+    assert job.returncode == 0, job.stderr
 
 
 @pytest.mark.parametrize("name", ["README.md", "docs/installation.md"])
