@@ -40,6 +40,7 @@ SECTIONS = (
     "sweep",
     "loop",
     "heston",
+    "accuracy",
 )
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from obstacle.errors import InputError, NotConvergedError
 
 if TYPE_CHECKING:
-    from obstacle.problem import Boundary, Problem, Shape, Table, Time, load
+    from obstacle.problem import Accuracy, Boundary, Problem, Shape, Table, Time, load
     from obstacle.solution import Solution, read
     from obstacle.solver import VariationalInequality, solve
     from obstacle.sweeps import sweep
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accuracy",
     "Boundary",
     "InputError",
     "NotConvergedError",
@@ -36,6 +37,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Accuracy": "problem",
     "Boundary": "problem",
     "Problem": "problem",
     "Shape": "problem",

@@ -33,7 +33,8 @@ class Solution:
     `pressure` is the obstacle's force density: positive from the lower one, negative from the
     upper. A bound is None if it was not given, and infinite where it does not apply. `summary` and
     `history` are what summary.json and history.csv hold. With time, all these are of the last
-    state, and `series` has the columns of series.csv. Every method is collective.
+    state, and `series` has the columns of series.csv. With an error bound, `error` has each cell's
+    share of it. Every method is collective.
     """
 
     u: dolfinx.fem.Function
@@ -44,6 +45,7 @@ class Solution:
     summary: dict[str, Any]
     history: list[dict[str, Any]]
     series: dict[str, NDArray[np.float64]] | None = None
+    error: dolfinx.fem.Function | None = None
     _states: States | None = None
 
     @property
@@ -52,8 +54,8 @@ class Solution:
 
     @property
     def fields(self) -> dict[str, dolfinx.fem.Function]:
-        """The Functions by name, without the bounds that were not given."""
-        names = ("u", "contact", "pressure", "lower", "upper")
+        """The Functions by name, without those that are None."""
+        names = ("u", "contact", "pressure", "lower", "upper", "error")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
@@ -116,7 +118,8 @@ class Solution:
     ) -> None:
         """Draw "solution", "pressure" or "convergence" into a .png, .pdf or .svg file.
 
-        With time there is also "history", and on an interval "free-boundary".
+        With time there is also "history", and on an interval "free-boundary". An error bound
+        has "error", and a target "meshes".
         With `show`, open the solution in a window. Rank 0 gathers the fields and draws.
         """
         if path is None and not show:

@@ -11,6 +11,8 @@ import pytest
 # Before NumPy loads: idle BLAS threads spin, and starve the ranks of the MPI tests.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# MPICH's ranks likewise spin while they wait, unless this lets them sleep.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 

@@ -57,7 +57,9 @@ class Grid:
         return values
 
     def on(self, where: Any) -> NDArray[np.bool_]:
-        """The nodes on some named sides, or on "all" of them."""
+        """The nodes on some named sides, on "all" of them, or where a condition holds."""
+        if callable(where[0]):
+            return where[0](self.points)
         every = [(k, end) for k in range(len(self.shape)) for end in (0, -1)]
         sides = every if "all" in where else [_SIDES[name] for name in where]
         return np.any([self.indices[k] == end % self.shape[k] for k, end in sides], axis=0)
@@ -136,7 +138,7 @@ class Level:
 def nested(problem: Problem, assemble: Callable[[Grid], System]) -> list[Level]:
     """The problem on its own grid and on every coarser one down to five nodes a side."""
     cells = [np.array(problem.mesh.cells) * problem.degree << problem.refine]
-    while cells[0].min() >= 8 and not (cells[0] % 2).any():
+    while cells[0].min() >= 8 and not (cells[0] % (2 * problem.degree)).any():
         cells.insert(0, cells[0] // 2)
     levels: list[Level] = []
     for counts in cells:

@@ -127,19 +127,23 @@ def reference(candidates: Mapping[str, Solver], level: Level) -> Array:
     return solution
 
 
-def fastest(candidates: Mapping[str, Solver], level: Level, answer: Array) -> Tuned:
+def fastest(
+    candidates: Mapping[str, Solver], level: Level, answer: Array, accuracy: float = ACCURACY
+) -> Tuned:
     """Run each candidate up to its first accurate iterate, and keep the quickest."""
     best, limit = None, math.inf
     for name, solver in candidates.items():
-        seconds, norm = _trial(solver, level, answer, limit)
+        seconds, norm = _trial(solver, level, answer, limit, accuracy)
         if seconds < limit:
             best, limit = Tuned(name, solver, norm * (1 + 1e-6)), seconds
     if best is None:
-        raise RuntimeError(f"none of these came within {ACCURACY}: {'; '.join(candidates)}")
+        raise RuntimeError(f"none of these came within {accuracy}: {'; '.join(candidates)}")
     return best
 
 
-def _trial(solver: Solver, level: Level, answer: Array, limit: float) -> tuple[float, float]:
+def _trial(
+    solver: Solver, level: Level, answer: Array, limit: float, accuracy: float
+) -> tuple[float, float]:
     """The seconds to an accurate iterate, without those spent checking, and its residual norm."""
     start = time.process_time()
     outcome = math.inf, math.inf
@@ -147,7 +151,7 @@ def _trial(solver: Solver, level: Level, answer: Array, limit: float) -> tuple[f
     def accurate(x: Array, norm: float) -> bool:
         nonlocal start, outcome
         seconds = time.process_time() - start
-        if level.distance(x, answer) <= ACCURACY:
+        if level.distance(x, answer) <= accuracy:
             outcome = seconds, norm
         start = time.process_time() - seconds
         return outcome[0] < math.inf or seconds > limit

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import decimal
+import math
 import os
 import sys
 import threading
@@ -16,6 +18,7 @@ _STAGES = {
     "assemble": "assembling",
     "solve": "solving",
     "measure": "measuring the solution",
+    "bound": "bounding the error",
     "write": "writing the results",
 }
 
@@ -42,7 +45,10 @@ class Progress:
         self._thread = threading.Thread(target=self._show, daemon=True) if shown else None
 
     def __call__(self, event: Mapping[str, Any]) -> None:
-        self._event = event
+        if "mesh" not in event:
+            self._event = event
+        elif self._thread is not None:
+            say(("\r\033[K" if sys.stdout.isatty() else "") + _mesh_line(event))
 
     def __enter__(self) -> Self:
         if self._thread is not None:
@@ -96,6 +102,7 @@ def closing(summary: Mapping[str, Any], folder: Path) -> str:
         "reactions": ", ".join(reactions),
         "probes": ", ".join(f"{value:.8g}" for value in summary.get("probes", ())),
         "error": ", ".join(errors),
+        "accuracy": _accuracy(summary.get("error_bound")),
         "time": f"{seconds['total']:.2f} s ({stages})",
         "memory": f"{summary['peak_memory_mb']:,.0f} MB",
         "results": f"{folder / 'summary.json'}, {folder / summary['solution_file']}",
@@ -122,6 +129,31 @@ def warnings(summary: Mapping[str, Any], folder: Path) -> list[str]:
     return lines
 
 
+def _accuracy(bound: Mapping[str, Any] | None) -> str:
+    if bound is None:
+        return ""
+    rounded = _rounded_up if bound["guaranteed"] else float
+    size = f"{rounded(bound['absolute']):.3g} in the energy norm"
+    if math.isfinite(bound["relative"]):
+        size += f", or {rounded(100 * bound['relative']):.3g} % of u's"
+    if bound["guaranteed"]:
+        return f"the error is at most {size} (guaranteed)"
+    return f"the error is about {size} (an estimate, not guaranteed: {bound['reason']})"
+
+
+def _rounded_up(number: float) -> float:
+    """To three digits, so that what is printed is a bound too."""
+    return float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(number))
+
+
+def _mesh_line(row: Mapping[str, Any]) -> str:
+    line = f"mesh {row['mesh']:>2}: {row['unknowns']:>10,} unknowns, {_count(row['steps'], 'step')}"
+    if row["bound"] is None:
+        return line
+    kind = "at most" if row["guaranteed"] else "about"
+    return f"{line}, error {kind} {_rounded_up(100 * row['bound']):.3g} %"
+
+
 def _contact_force(summary: Mapping[str, Any]) -> str:
     """Where both obstacles push, the sum would hide them."""
     lower, upper = (summary["contact_forces"][side] for side in ("lower", "upper"))
@@ -137,6 +169,11 @@ def _outcome(summary: Mapping[str, Any]) -> str:
             f"{status} at t = {time['end']:.6g}, after {_count(time['steps'], 'time step')} of at "
             f"most {_count(time['most_steps'], 'step')}"
         )
+    if meshes := summary.get("meshes"):
+        status = {"converged": "converged to the target", "not converged": "target not met"}.get(
+            status, status
+        )
+        return f"{status} after {len(meshes):,} mesh{'es' * (len(meshes) > 1)}"
     return f"{status} after {_count(summary['steps'], 'step')}, residual {summary['residual']:.1e}"
 
 

@@ -22,6 +22,8 @@ def run(args: argparse.Namespace) -> int:
     folder = (args.output or Path("results", problem.name)).expanduser()
     has_time = problem.time is not None
     pictures = layout.PICTURES | (layout.TIME_PICTURES if has_time else {}) if args.plot else {}
+    if args.plot and problem.accuracy is not None and problem.accuracy.bound:
+        pictures |= layout.ACCURACY_PICTURES
     names = [*layout.result_files(comm.size, has_time), *pictures.values()]
     on_root(comm, lambda: layout.check_replaceable(folder, names))
 

@@ -33,6 +33,7 @@ class Places:
     boundary_weights: Reals  # the lumped measure of those places
     bounded_nodes: Flags | None  # where the bounds apply, if not everywhere
     bounded_parts: list[Group] | None
+    valued_parts: list[Group]  # those of `valued`
 
     def fields(self, problem: Problem, key: str) -> list[tuple[Field, Group]]:
         """The "flux" or the "robin" data, for each part that has any."""
@@ -46,12 +47,13 @@ class Places:
 
 def find_places(space: Lagrange, problem: Problem) -> Places:
     dirichlet, weights = np.zeros(space.layout.size, np.bool_), np.zeros(space.layout.size)
-    valued, natural = [], []
+    valued, natural, valued_parts = [], [], []
     for index, place, part in _boundary_parts(space, problem):
         if problem.boundary[index].value is None:
             natural.append((index, place, part))
             continue
         valued.append((index, place, nodes := space.nodes_of(part) & ~dirichlet))
+        valued_parts.append(part)
         weights += space.lumped(part)
         dirichlet |= nodes
 
@@ -60,7 +62,8 @@ def find_places(space: Lagrange, problem: Problem) -> Places:
         parts = [boundary_part(space.domain, place, "obstacle.on") for place in problem.on]
         where = np.any([space.nodes_of(part) for part in parts], axis=0)
         parts = _disjoint(space, parts)
-    return Places(valued, natural, dirichlet, _by_name(valued[::-1]), weights, where, parts)
+    supports = _by_name(valued[::-1])
+    return Places(valued, natural, dirichlet, supports, weights, where, parts, valued_parts)
 
 
 def boundary_functional(space: Lagrange, density: Field, part: Group) -> Reals:

@@ -27,14 +27,7 @@ class Convection:
         """None where the velocity is absent or zero."""
         if data is None:
             return None
-        gdim = space.mesh.geometry.dim
-        if is_ufl(data):
-            data = [data[k] for k in range(data.ufl_shape[0])]
-        elif callable(data):
-            data = [_component(data, k, gdim) for k in range(gdim)]
-        if len(data) != gdim:
-            raise InputError(f"convection has {len(data)} component(s), but the mesh has {gdim}")
-        samples = [space.sample(Field(f"convection[{k}]", b)) for k, b in enumerate(data)]
+        samples = [space.sample(field) for field in component_fields(space, data)]
         is_zero = max(space.largest(np.abs(sample)) for sample in samples) == 0
         return None if is_zero else cls(space, samples)
 
@@ -98,6 +91,20 @@ class Convection:
             ]
             sweeps[part] = np.ptp(heights, axis=0)
         return sweeps / self.space.degree
+
+
+def component_fields(space: Lagrange, data: Data) -> list[Field]:
+    """Of a velocity, or none."""
+    if data is None:
+        return []
+    gdim = space.mesh.geometry.dim
+    if is_ufl(data):
+        data = [data[k] for k in range(data.ufl_shape[0])]
+    elif callable(data):
+        data = [_component(data, k, gdim) for k in range(gdim)]
+    if len(data) != gdim:
+        raise InputError(f"convection has {len(data)} component(s), but the mesh has {gdim}")
+    return [Field(f"convection[{k}]", b) for k, b in enumerate(data)]
 
 
 def _component(function: Any, axis: int, gdim: int) -> Any:

@@ -9,19 +9,36 @@ import subprocess
 import sysconfig
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TextIO
 
-from obstacle.backend import MPI, dolfinx
+from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.caches import private_folder
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.parallel import together
 
+_LOADED: dict[str, Any] = {}  # by signature; they hold no mesh and no data
+
 
 def compile_form(comm: MPI.Comm, form: Any) -> Any:
-    with _cache(comm) as options:
-        return dolfinx.fem.form(form, jit_options=options)
+    """A form over all cells is looked up on disk only once, for every mesh and all data."""
+    integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+    if {(i.integral_type(), i.subdomain_id()) for i in integrals} != {("cell", "everywhere")}:
+        with _cache(comm) as options:
+            return dolfinx.fem.form(form, jit_options=options)
+    if comm.allreduce((signature := form.signature()) not in _LOADED):
+        with _cache(comm) as options:
+            compiled = dolfinx.fem.compile_form(comm, form, jit_options=options)
+        _LOADED[signature] = replace(compiled, ufl_form=None)
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    mesh = SimpleNamespace(_cpp_object=form.ufl_domain().ufl_cargo())
+    data = ({item: item for item in items} for items in (form.coefficients(), form.constants()))
+    return dolfinx.fem.create_form(
+        replace(_LOADED[signature], ufl_form=form), spaces, mesh, {}, *data
+    )
 
 
 def compile_expression(comm: MPI.Comm, expression: Any, points: Reals) -> Any:

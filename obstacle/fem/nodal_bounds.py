@@ -15,7 +15,7 @@ from obstacle.fem.space import Lagrange
 from obstacle.multigrid.bounds import Bounds
 from obstacle.problem.model import Data
 
-_NO_BOUND = 0.999e30  # people write 1e30 for infinity, in single precision too
+NO_BOUND = 0.999e30  # people write 1e30 for infinity, in single precision too
 _DIGITS = 1e-6  # mesh files often keep no more of a coordinate
 
 
@@ -50,7 +50,7 @@ def _side(space: Lagrange, field: Field, where: Flags | None) -> Reals | None:
         return None
     infinity = -field.sign * np.inf
     side = space.nodal(field, where, infinity)
-    side[side <= -_NO_BOUND if infinity < 0 else side >= _NO_BOUND] = infinity
+    side[side <= -NO_BOUND if infinity < 0 else side >= NO_BOUND] = infinity
     return side
 
 

@@ -74,7 +74,7 @@ def _samples(
     mesh, element = V.mesh, V.ufl_element()
     mapped, cell = point_map(mesh), mesh.topology.cell_name()
     for local in np.unique(part.entities[:, 1]):
-        points, weights, axes = _entity_rule(cell, part.dim, local, 2 * element.degree + 2)
+        points, weights, axes = entity_rule(cell, part.dim, local, 2 * element.degree + 2)
         geometry = coordinate_element(mesh).tabulate(1, points)[..., 0]
         closure = element.entity_closure_dofs[part.dim][local]
         basis = element.tabulate(0, points)[0][:, closure]
@@ -88,7 +88,7 @@ def _samples(
             yield V.dofmap.list[cells][:, closure], basis, weights, values
 
 
-def _entity_rule(cell: str, dim: int, local: int, degree: int) -> tuple[Reals, Reals, Reals]:
+def entity_rule(cell: str, dim: int, local: int, degree: int) -> tuple[Reals, Reals, Reals]:
     """A rule on a sub-entity, in the cell's coordinates, and the entity's axes."""
     vertices = reference_nodes(cell, 1)[basix.topology(basix.CellType[cell])[dim][local]]
     if dim == 0:

@@ -48,6 +48,7 @@ class UserForm:
     def __init__(self, F: Any, u: Any) -> None:
         V = _checked_space(u)
         residual, energy = _residual_and_energy(F, u)
+        self.residual = residual
         jacobian = derivative_of(residual, u, ufl.TrialFunction(V))
         switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
         # A jump in u has no derivative to give it away.

@@ -22,17 +22,7 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     """The domain of the mesh that rank 0 passes."""
     outline, count = unlimited(comm).bcast(data and (_without_cells(data), len(data.cells)))
     data = data or outline
-    element = lagrange(data.cell, data.order)
-    gdim = data.points.shape[1]
-    links = 2 if gdim == len(basix.topology(element.cell_type)) - 1 else None  # surfaces may branch
-    partitioner: Any = None
-    if comm.size > 1 and count < _FEW_CELLS_PER_RANK * comm.size:
-        partitioner = _partition_in_order(len(data.cells), count)
-    elif comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, links)
-    ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,)))
-    mesh = dolfinx.mesh.create_mesh(comm, data.cells, ufl_domain, data.points, partitioner, links)
-
+    mesh = create_mesh(comm, data.cell, data.order, data.cells, data.points)
     local = np.full(count, -1, np.int32)
     original = mesh.topology.original_cell_index
     local[original] = np.arange(len(original))
@@ -41,6 +31,19 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
         entities = np.column_stack([local[group.entities[:, 0]], group.entities[:, 1]])
         groups.append(replace(group, entities=entities[entities[:, 0] >= 0].astype(np.int32)))
     return Domain.around(mesh, tuple(groups), data.notes)
+
+
+def create_mesh(comm: MPI.Comm, cell: str, order: int, cells: Any, points: Any) -> Any:
+    """From each rank's cells. They number the ranks' `points` in turn."""
+    element, gdim, ranges = lagrange(cell, order), points.shape[1], ranges_of(comm, len(cells))
+    links = 2 if gdim == len(basix.topology(element.cell_type)) - 1 else None  # surfaces may branch
+    partitioner: Any = None
+    if comm.size > 1 and ranges[-1] < _FEW_CELLS_PER_RANK * comm.size:
+        partitioner = _partition_in_order(np.arange(*ranges[comm.rank :][:2]), ranges[-1])
+    elif comm.size > 1:
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, links)
+    ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,)))
+    return dolfinx.mesh.create_mesh(comm, cells, ufl_domain, points, partitioner, links)
 
 
 def spread(comm: MPI.Comm, serial: Domain | None) -> Domain:
@@ -72,9 +75,9 @@ def _without_cells(data: MeshData) -> MeshData:
     return replace(data, points=data.points[:0], cells=data.cells[:0])
 
 
-def _partition_in_order(held: int, count: int) -> Any:
+def _partition_in_order(held: Any, count: int) -> Any:
     def partition(_comm: Any, parts: int, *_cells: Any) -> Any:
-        return dolfinx.cpp.graph.AdjacencyList_int32((np.arange(held) * parts // count).astype("i"))
+        return dolfinx.cpp.graph.AdjacencyList_int32((held * parts // count).astype("i"))
 
     return partition
 

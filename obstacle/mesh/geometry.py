@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import accumulate, permutations
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,15 @@ def lagrange(cell: str, degree: int) -> Any:
 
 def lagrange_space(mesh: Any, degree: int) -> Any:
     cell = mesh.topology.cell_name()
-    element = ("Lagrange", degree) if degree <= 2 else lagrange(cell, degree)
-    return dolfinx.fem.functionspace(mesh, element)
+    return dolfinx.fem.functionspace(
+        mesh, _usual(cell, degree) if degree <= 2 else lagrange(cell, degree)
+    )
+
+
+@cache
+def _usual(cell: str, degree: int) -> Any:
+    """The element that ("Lagrange", degree) gives a caller."""
+    return basix.ufl.element("Lagrange", cell, degree)
 
 
 def reference_nodes(cell: str, degree: int) -> Reals:
@@ -37,6 +45,19 @@ def tabulate(element: Any, points: Reals) -> Reals:
     return np.where(np.abs(table - nearest) < 1e-13, nearest, table)
 
 
+def kuhn_simplices(lattice: NDArray[np.integer], is_simplex: bool) -> NDArray[np.integer]:
+    """Those that fill a reference cell, between the nodes with these whole coordinates."""
+    if is_simplex:  # sheared, it is one of Kuhn's itself
+        lattice = lattice[:, ::-1].cumsum(axis=1)
+    index = {tuple(node): k for k, node in enumerate(lattice)}
+    paths = (
+        [index.get(tuple(node), -1) for node in accumulate(order, initial=start)]
+        for start in lattice
+        for order in permutations(np.eye(lattice.shape[1], dtype=int))
+    )
+    return np.array([path for path in paths if min(path) >= 0])
+
+
 def coordinate_element(mesh: Any) -> Any:
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
@@ -44,6 +65,23 @@ def coordinate_element(mesh: Any) -> Any:
 def cell_count(mesh: Any) -> int:
     """Cells that this rank owns."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def cell_function(mesh: Any, values: Reals, name: str) -> Any:
+    """With one value for each owned cell. Collective."""
+    function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name=name)
+    function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def is_cellwise(function: Any) -> bool:
+    return bool(function.function_space.ufl_element().degree == 0)
+
+
+def cell_values(function: Any) -> Reals:
+    V = function.function_space
+    return np.asarray(function.x.array[V.dofmap.list[: cell_count(V.mesh), 0]])
 
 
 def chunks(count: int, points_each: int = 1) -> Iterator[slice]:

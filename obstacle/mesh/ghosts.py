@@ -11,13 +11,19 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, dolfinx
-from obstacle.mesh.geometry import cell_count, lagrange_space
+from obstacle.mesh.geometry import (
+    cell_count,
+    cell_function,
+    cell_values,
+    is_cellwise,
+    lagrange_space,
+)
 from obstacle.mesh.layout import Layout, Numbers, global_numbers, owners, ranges_of
 from obstacle.mesh.refine import mesh_like
 
 
 def with_ghost_cells(functions: Mapping[str, Any]) -> dict[str, Any]:
-    """Functions of one space, on a mesh that has ghost cells wherever ranks meet. Collective."""
+    """Functions of one mesh, on a mesh that has ghost cells wherever ranks meet. Collective."""
     old = functions["u"].function_space
     comm, cells = old.mesh.comm, old.mesh.topology.index_map(old.mesh.topology.dim)
     if comm.size == 1 or comm.allreduce(cells.num_ghosts):
@@ -27,6 +33,9 @@ def with_ghost_cells(functions: Mapping[str, Any]) -> dict[str, Any]:
     source = np.full(layout.size, -1, np.int32)
     source[V.dofmap.list[: cells.size_local]] = old.dofmap.list
     for name, function in functions.items():
+        if is_cellwise(function):
+            ghosted[name] = cell_function(V.mesh, cell_values(function), name)
+            continue
         ghosted[name] = dolfinx.fem.Function(V, name=name)
         values = ghosted[name].x.array
         values[:] = np.append(function.x.array, -np.inf)[source]

@@ -23,14 +23,19 @@ _DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3
 _UNKNOWNS_PER_RANK = 50e6  # beyond this a rank's matrix outgrows 32-bit indices
 
 
+def most_unknowns(comm: MPI.Comm, cell: str) -> tuple[float, int]:
+    """Those that a plain solve can have on the ranks' machines, and the bytes of their memory."""
+    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), _machine_memory()))).values())
+    return min(memory / _BYTES[_DIMENSION[cell]], _UNKNOWNS_PER_RANK * comm.size), memory
+
+
 def check_size(comm: MPI.Comm, cell: str, cells: int, refine: int, degree: int) -> None:
     """Raise unless the ranks' machines can hold the refined problem."""
     tdim = _DIMENSION[cell]
     # In powers of ten, because the request may be far beyond any float.
     digits = math.log10(max(cells, 1)) + math.log10(_NODES_PER_CELL.get(cell, 1) * degree**tdim)
     digits += min(refine, 10**6) * tdim * math.log10(2)
-    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), _machine_memory()))).values())
-    limit = min(memory / _BYTES[tdim], _UNKNOWNS_PER_RANK * comm.size)
+    limit, memory = most_unknowns(comm, cell)
     if digits > math.log10(limit):
         unknowns = f"{10**digits:.2g}" if digits < 300 else "more than 1e300"
         raise InputError(

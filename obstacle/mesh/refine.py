@@ -98,6 +98,7 @@ def mesh_like(
     node_map: Any,
     node_table: NDArray[np.int32],
     x: Reals,
+    order: int | None = None,
 ) -> Any:
     """A mesh with the `model`'s kind of cell, from tables that are already distributed."""
     cpp, cell, comm = dolfinx.cpp, model.topology.cell_name(), model.comm
@@ -108,7 +109,7 @@ def mesh_like(
         cpp.graph.AdjacencyList_int32(cells),
         global_numbers(cell_map),
     )
-    element = lagrange(cell, model.geometry.cmaps[0].degree)
+    element = lagrange(cell, order or model.geometry.cmaps[0].degree)
     geometry = cpp.mesh.Geometry_float64(
         node_map,
         node_table,

@@ -26,6 +26,7 @@ COLLECTION, SERIES, STATES = Path("solution.pvd"), Path("series.csv"), Path("sol
 UNFINISHED = "unfinished"  # the folder of a running solve's states
 PICTURES = {kind: Path(f"{kind}.png") for kind in ("solution", "pressure", "convergence")}
 TIME_PICTURES = {kind: Path(f"{kind}.png") for kind in ("history", "free-boundary")}
+ACCURACY_PICTURES = {kind: Path(f"{kind}.png") for kind in ("error", "meshes")}
 # Where converged results go when a partial one takes their place.
 KEPT = Path("last-converged")
 
@@ -77,7 +78,13 @@ def our_files(folder: Path, part: Path = Path()) -> list[Path]:
     pieces = [PIECES / path.name for path in (folder / part / PIECES).glob("*.vtu")]
     names = [SUMMARY, HISTORY, solution_file(1), solution_file(2), *PICTURES.values()]
     names += [piece for piece in pieces if piece.stem.isdecimal()]
-    names += [FREE_BOUNDARY, COLLECTION, SERIES, *TIME_PICTURES.values()]
+    names += [
+        FREE_BOUNDARY,
+        COLLECTION,
+        SERIES,
+        *TIME_PICTURES.values(),
+        *ACCURACY_PICTURES.values(),
+    ]
     states = (path for path in (folder / part / STATES).glob("*vtu") if path.name[0].isdecimal())
     names += [STATES / path.name for path in states]
     return [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import accumulate, permutations
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from obstacle.backend import MPI
 from obstacle.compiled import Flags, Reals
-from obstacle.mesh.geometry import cell_count, node_coordinates, reference_nodes
+from obstacle.mesh.geometry import cell_count, kuhn_simplices, node_coordinates, reference_nodes
 from obstacle.mesh.layout import Layout
 from obstacle.parallel import unlimited
 
@@ -136,14 +135,5 @@ class FreeBoundary:
 
 
 def _subdivision(cell: str, degree: int) -> NDArray[np.integer]:
-    """Kuhn's simplices between a cell's nodes."""
     lattice = np.rint(degree * reference_nodes(cell, degree)).astype(int)
-    if cell in ("triangle", "tetrahedron"):  # sheared, it is one of Kuhn's itself
-        lattice = lattice[:, ::-1].cumsum(axis=1)
-    index = {tuple(node): k for k, node in enumerate(lattice)}
-    paths = (
-        [index.get(tuple(node), -1) for node in accumulate(order, initial=start)]
-        for start in lattice
-        for order in permutations(np.eye(lattice.shape[1], dtype=int))
-    )
-    return np.array([path for path in paths if min(path) >= 0])
+    return kuhn_simplices(lattice, cell in ("triangle", "tetrahedron"))

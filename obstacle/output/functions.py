@@ -40,14 +40,19 @@ def to_grid(functions: Mapping[str, dolfinx.fem.Function]) -> Grid:
     if degree == 1 and mesh.geometry.cmaps[0].degree > 1:
         basis = geometry.tabulate(geometry.coordinate_element(mesh), reference_nodes(cell, 2))
         curved = basis @ mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
-    fields = {name: function.x.array[used] for name, function in functions.items()}
-    grid = Grid(cell, degree, mesh.geometry.dim, points[used], cells, fields, numbers, curved)
+    in_cells = {k: geometry.cell_values(f) for k, f in functions.items() if geometry.is_cellwise(f)}
+    fields = {name: f.x.array[used] for name, f in functions.items() if name not in in_cells}
+    grid = Grid(
+        cell, degree, mesh.geometry.dim, points[used], cells, fields, numbers, curved, in_cells
+    )
     return _right_handed(grid) if grid.tdim == 3 else grid
 
 
 def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Function]:
     """Distribute a grid that rank 0 holds, and return its fields. Collective."""
-    degree, names = comm.bcast(whole and (whole.degree, list(whole.fields)))
+    degree, names, cell_names = comm.bcast(
+        whole and (whole.degree, list(whole.fields), list(whole.cell_fields))
+    )
     mesh = distribute(comm, None if whole is None else _mesh_data(whole)).mesh
     V = geometry.lagrange_space(mesh, degree)
 
@@ -61,6 +66,10 @@ def from_grid(whole: Grid | None, comm: MPI.Comm) -> dict[str, dolfinx.fem.Funct
         shares = [whole.fields[name][whole.cells.ravel()[p]] for p in places] if whole else None
         functions[name] = dolfinx.fem.Function(V, name=name)
         functions[name].x.array[:] = unlimited(comm).scatter(shares)
+    origins = unlimited(comm).gather(np.array(mesh.topology.original_cell_index)) or []
+    for name in cell_names:
+        shares = [whole.cell_fields[name][cells] for cells in origins] if whole else None
+        functions[name] = geometry.cell_function(mesh, unlimited(comm).scatter(shares), name)
     return functions
 
 

@@ -31,7 +31,7 @@ def write_results(
     grid, converged = to_grid(fields), record["status"] == "converged"
     main, V = layout.solution_file(comm.size), fields["u"].function_space
     x = grid.points if len(grid.points) == fields["u"].x.array.size else None
-    edge = FreeBoundary(V, x).on_root({name: field.x.array for name, field in fields.items()})
+    edge = FreeBoundary(V, x).on_root({name: fields[name].x.array for name in grid.fields})
     saved = [
         name for names in comm.allgather(list(states.stamps if states else ())) for name in names
     ]
@@ -71,7 +71,7 @@ def write_results(
             layout.HISTORY: tables.csv_text(list(layout.HISTORY_COLUMNS), history),
         }
         if comm.size > 1:
-            texts[main] = vtk.pvtu_text(grid.fields, [str(layout.piece_file(r)) for r in filled])
+            texts[main] = vtk.pvtu_text(grid, [str(layout.piece_file(r)) for r in filled])
         with together(comm), files.writing_to(folder):
             if comm.rank == 0:
                 if series is not None and states is not None:

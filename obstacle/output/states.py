@@ -78,7 +78,7 @@ class Recorder:
                 states.note(name)
             if comm.size > 1 and comm.rank == 0:
                 pieces = [layout.state_piece(number, rank).name for rank in filled]
-                (states.root / main).write_text(vtk.pvtu_text(grid.fields, pieces))
+                (states.root / main).write_text(vtk.pvtu_text(grid, pieces))
                 states.note(main)
         on_root(comm, self._keep_up)
 

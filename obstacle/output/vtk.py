@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -44,6 +44,7 @@ class Grid:
     numbers: NDArray[np.int64] | None = None
     # Of degree 1 on curved cells, which VTK draws straight: (cells, quadratic nodes, 3).
     curved: NDArray[np.float64] | None = None
+    cell_fields: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
 
     @property
     def tdim(self) -> int:
@@ -75,6 +76,9 @@ def write_vtu(path: Path, grid: Grid) -> None:
         '<PointData Scalars="u">',
         *(tag(name, values) for name, values in grid.fields.items()),
         "</PointData>",
+        "<CellData>",
+        *(tag(name, values) for name, values in grid.cell_fields.items()),
+        "</CellData>",
         "<Points>",
         tag("Points", grid.points, ' NumberOfComponents="3"'),
         "</Points>",
@@ -130,13 +134,16 @@ class _Appended:
             file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
-def pvtu_text(fields: Iterable[str], pieces: Iterable[str]) -> str:
-    """The file that joins `pieces`, which are paths relative to it."""
+def pvtu_text(grid: Grid, pieces: Iterable[str]) -> str:
+    """The file that joins `pieces`, which are paths relative to it, with the fields of `grid`."""
     body = [
         '<PUnstructuredGrid GhostLevel="0">',
         '<PPointData Scalars="u">',
-        *(f'<PDataArray type="Float64" Name="{name}"/>' for name in fields),
+        *(f'<PDataArray type="Float64" Name="{name}"/>' for name in grid.fields),
         "</PPointData>",
+        "<PCellData>",
+        *(f'<PDataArray type="Float64" Name="{name}"/>' for name in grid.cell_fields),
+        "</PCellData>",
         '<PPoints><PDataArray type="Float64" Name="Points" NumberOfComponents="3"/></PPoints>',
         *(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces),
         "</PUnstructuredGrid>",
@@ -194,6 +201,10 @@ def merge(pieces: Sequence[Grid]) -> Grid:
             for name in first.fields
         },
         curved=np.concatenate(curved) if curved else None,
+        cell_fields={
+            name: np.concatenate([piece.cell_fields[name] for piece in pieces])
+            for name in first.cell_fields
+        },
     )
 
 
@@ -221,16 +232,18 @@ def _read_vtu(path: Path) -> Grid:
     cell, degree = {number: key for key, (number, _) in CELL_TYPES.items()}[cell_type]
     order = CELL_TYPES[cell, degree][1]
     curved = arrays.get("curved_nodes")
+    point_fields, cell_fields = (
+        {tag.attrib["Name"]: arrays[tag.attrib["Name"]] for tag in root.iterfind(path)}
+        for path in (".//PointData/DataArray", ".//CellData/DataArray")
+    )
     return Grid(
         cell,
         degree,
         gdim,
         points=arrays["Points"].reshape(-1, 3),
         cells=arrays["connectivity"].reshape(-1, len(order)).take(np.argsort(order), axis=1),
-        fields={
-            tag.attrib["Name"]: arrays[tag.attrib["Name"]]
-            for tag in root.iterfind(".//PointData/DataArray")
-        },
+        fields=point_fields,
+        cell_fields=cell_fields,
         numbers=arrays.get("node_numbers"),
         curved=None if curved is None else curved.reshape(-1, len(CELL_TYPES[cell, 2][1]), 3),
     )

@@ -3,12 +3,13 @@
 from obstacle.problem.bundled import example_names, example_text, example_title
 from obstacle.problem.formula import Formula
 from obstacle.problem.layout import from_dict, to_dict
-from obstacle.problem.model import Boundary, Problem, Shape, Time
+from obstacle.problem.model import Accuracy, Boundary, Problem, Shape, Time
 from obstacle.problem.overrides import parse_override
 from obstacle.problem.reader import load
 from obstacle.problem.table import Table
 
 __all__ = [
+    "Accuracy",
     "Boundary",
     "Formula",
     "Problem",

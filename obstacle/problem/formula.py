@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from obstacle.errors import InputError
-from obstacle.problem.graph import AXES, BUILT_IN, VARIABLES, Graph, Node, Variable
+from obstacle.problem.graph import AXES, BUILT_IN, JUMPING, VARIABLES, Graph, Node, Variable
 from obstacle.problem.syntax import KEYWORDS, NAME, parse
 from obstacle.problem.values import INVISIBLE, about, as_number, shown
 
@@ -73,6 +73,9 @@ class Formula:
         self._steps = _schedule(graph.nodes, root)
         inputs = {root.index, *(index for step in self._steps for index in step.arguments)}
         self.uses_position = min(inputs) < len(AXES)
+        self.may_jump = any(
+            graph.nodes[step.result].boolean or step.function in JUMPING for step in self._steps
+        )
 
     def __call__(self, x: ArrayLike, **variables: NDArray[np.float64]) -> NDArray[Any]:
         points = coordinates(x)

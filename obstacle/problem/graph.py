@@ -43,6 +43,8 @@ FUNCTIONS: dict[str, Any] = {
     "max": np.maximum,
     "where": np.where,
 }
+# The functions that can make a jump of continuous arguments, as x / abs(x) and 0^x do too.
+JUMPING = (np.sign, np.floor, np.ceil, np.mod, np.arctan2, np.divide, np.power)
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "neg": np.negative}
 _LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
 _COMPARISONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq, "!=": ne}

@@ -12,7 +12,7 @@ from obstacle.errors import InputError
 from obstacle.problem.data import Result
 from obstacle.problem.formula import Constant, Formula, checked_parameters
 from obstacle.problem.geometry import SHAPE_KEYS, bound_lengths
-from obstacle.problem.model import Boundary, Problem, Shape, Time
+from obstacle.problem.model import Accuracy, Boundary, Problem, Shape, Time
 from obstacle.problem.table import Table
 from obstacle.problem.text import as_path
 from obstacle.problem.values import FieldError, about, as_list, match, shown, suggestion
@@ -26,6 +26,7 @@ SECTIONS = {
     "boundary": ("where", "value", "flux", "robin"),
     "time": ("end", "steps", "initial", "capacity", "scheme", "save"),
     "solver": ("method", "boundary", "tolerance", "max_steps"),
+    "accuracy": ("bound", "target", "max_unknowns"),
     "exact": ("solution",),
     "output": ("probes",),
 }
@@ -113,6 +114,10 @@ def from_dict(content: Mapping[str, Any], name: str = "problem") -> Problem:
             if key not in time:
                 raise FieldError(f'the key "{key}" is missing', ("time",))
         fields["time"] = Time(**time)
+    if sections["accuracy"]:  # a target that was removed leaves its bound
+        accuracy = {key: value for key, value in sections["accuracy"].items() if value is not None}
+        with about("accuracy"):
+            fields["accuracy"] = Accuracy(**accuracy)
     try:
         return Problem(mesh, parameters=parameters, boundary=boundary, name=name, **fields)
     except FieldError as error:
@@ -146,6 +151,7 @@ def to_dict(problem: Problem) -> dict[str, Any]:
     if problem.stabilisation == "none":  # stored sweeps know their runs by a content without it
         del content["equation"]["stabilisation"]
     content["time"] = problem.time and vars(problem.time)
+    content["accuracy"] = problem.accuracy and vars(problem.accuracy)
     content["obstacle"]["on"] = _places(problem.on)
     content["boundary"] = [
         vars(entry) | {"where": _places(entry.where)} for entry in problem.boundary

@@ -99,6 +99,30 @@ class Time:
     save: int = 20
 
 
+@dataclass(frozen=True, kw_only=True)
+class Accuracy:
+    """Asks how far the answer is from the solution of the continuous problem.
+
+    Args:
+        bound: Whether to report a bound on that error, or an estimate where there is none.
+        target: Refine locally until the relative bound is this small. It implies `bound`.
+        max_unknowns: The most that such a mesh may have.
+
+    Raises:
+        InputError: A value is out of range.
+    """
+
+    bound: bool = True
+    target: float | None = None
+    max_unknowns: int = 2_000_000
+
+    def __post_init__(self) -> None:
+        _convert(self, "bound", values.truth)
+        _convert(self, "target", _target)
+        _convert(self, "max_unknowns", whole, 1, 10**12)
+        object.__setattr__(self, "bound", self.bound or self.target is not None)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """-div(diffusion grad u) + convection . grad u + reaction u = load, off the bounds."""
@@ -132,6 +156,7 @@ class Problem:
     regularisation: float | None = None
     time: Time | None = None
     probes: Any = None  # a tuple of points
+    accuracy: Accuracy | None = None
 
     def __post_init__(self) -> None:
         _convert(self, "parameters", checked_parameters)
@@ -176,6 +201,7 @@ class Problem:
         _convert(self, "max_steps", whole, 1, 10**12)
         _convert(self, "exact", data.coefficient, names)
         _convert(self, "probes", data.points, self.parameters)
+        _convert(self, "accuracy", _accuracy, self.time)
         _convert(self, "name", str)
 
 
@@ -234,6 +260,29 @@ def _time(given: object, parameters: Parameters) -> Time:
     if isinstance(time.capacity, float) and time.capacity < 0:
         raise FieldError(f"the capacity cannot be negative, as {time.capacity:g} is", ("capacity",))
     return time
+
+
+def _accuracy(given: object, time: Time | None) -> Accuracy:
+    if not isinstance(given, Accuracy):
+        raise InputError(
+            f"expected Accuracy(bound=True) or Accuracy(target=...), not {shown(given)}"
+        )
+    if given.bound and time is not None:
+        raise InputError(
+            "there is no error bound or estimate for a problem with time; to see its error, "
+            "sweep over mesh.refine and time.steps"
+        )
+    return given
+
+
+def _target(value: object) -> float:
+    is_percent = isinstance(value, str) and value.rstrip().endswith("%")
+    number = values.as_number(str(value).rstrip("% \xa0") if is_percent else value)
+    if number is None or not 0 < (share := number / 100 if is_percent else number) < 1:
+        raise InputError(
+            f"expected a share between 0 and 1, as 0.01 is for 1 %, not {shown(value)}"
+        )
+    return share
 
 
 def _above(value: object, parameters: Parameters, least: float, or_equal: bool = False) -> float:

@@ -118,6 +118,14 @@ def whole(value: object, least: int, most: int) -> int:
     return int(number)
 
 
+def truth(value: object) -> bool:
+    if isinstance(value, bool | np.bool_ | int) and value in (0, 1):
+        return bool(value)
+    if word := match(value, ["true", "yes", "on", "false", "no", "off"]):
+        return word in ("true", "yes", "on")
+    raise InputError(f"expected true or false, not {shown(value)}")
+
+
 def as_list(value: object) -> list[object] | None:
     """The items of a list, tuple or array, or None for a single value."""
     if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):

@@ -66,6 +66,13 @@ def substituted(data: Any, **values: float) -> Any:
     return record
 
 
+def leaves(data: Any) -> Iterator[Any]:
+    """All that a record such as a Problem holds, however deep."""
+    for part in _parts(data):
+        yield part
+        yield from leaves(part)
+
+
 def _parts(data: Any) -> Iterator[Any]:
     if isinstance(data, dict | tuple):
         yield from data.values() if isinstance(data, dict) else data

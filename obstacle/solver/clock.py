@@ -21,7 +21,7 @@ class Clock:
         self.announce({"stage": name})
         began = time.perf_counter()
         yield
-        self._seconds[name] += time.perf_counter() - began
+        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - began
 
     def costs(self, comm: MPI.Comm) -> Row:
         """For the summary. A stage takes as long as on its slowest rank."""

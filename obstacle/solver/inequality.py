@@ -15,10 +15,10 @@ from obstacle.fem.matrices import Matrices
 from obstacle.fem.nonlinear import FormOperator
 from obstacle.fem.solvability import check_held, check_volume, volume_constraint
 from obstacle.fem.space import Lagrange
-from obstacle.solver.accuracy import Accuracy
 from obstacle.solver.answer import Answer, finish
 from obstacle.solver.datum import choose_datum
 from obstacle.solver.discrete import DiscreteProblem
+from obstacle.solver.error_scale import ErrorScale
 from obstacle.solver.inclusion import Inclusion
 from obstacle.solver.iteration import LevelResult, Observer, Row, iterate
 from obstacle.solver.metrics.choice import Hierarchy, build_hierarchy, floor_shares
@@ -134,10 +134,10 @@ class DiscreteInequality:
         inclusion = Inclusion(problem, metric, start.is_prolonged, start.pressure)
         stepper, forces = scheme.method(inclusion), cache(lambda: problem.operator(start.u))
         duals = inclusion.duals_for(forces) if scheme.is_nested else None
-        accuracy = Accuracy(self.space, self.matrices, problem, self.hierarchy, datum, start.u)
+        scale = ErrorScale(self.space, self.matrices, problem, self.hierarchy, datum, start.u)
         rule: StoppingRule
         if judge is None:
-            rule = accuracy.rule(tolerance, max_steps, metric, start, forces)
+            rule = scale.rule(tolerance, max_steps, metric, start, forces)
         else:
             rule = JudgedRule(lambda u: judge(u + datum), tolerance or 0.0)
         forces.cache_clear()
@@ -145,7 +145,7 @@ class DiscreteInequality:
 
         was_far = is_near and result.counts["steps"] > _FEW_STEPS
         self._solves_to_nest = _NESTED_SOLVES if was_far else self._solves_to_nest - 1
-        answer = partial(finish, result.u, accuracy, self.problem, tolerance)
+        answer = partial(finish, result.u, scale, self.problem, tolerance)
         self._last_answer = (result.u, datum) if result.status == "converged" else None
         return Outcome(answer, result, [*nested.levels, result.counts])
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from obstacle.backend import MPI, PETSc, dolfinx
 from obstacle.compiled import Reals
 from obstacle.errors import InputError, NotConvergedError
-from obstacle.fem.space import Lagrange
+from obstacle.mesh.domain import Domain
 from obstacle.mesh.ghosts import with_ghost_cells
 from obstacle.mesh.memory import recycling
 from obstacle.output.probe import Probe
@@ -22,10 +23,8 @@ from obstacle.solver.assembly import Assembler
 from obstacle.solver.clock import Clock
 from obstacle.solver.earlier import with_files_read
 from obstacle.solver.evolution import Evolution
-from obstacle.solver.iteration import Observer, Row
-from obstacle.solver.measures import Measures
-from obstacle.solver.report import report
-from obstacle.solver.schemes import scheme_named
+from obstacle.solver.iteration import Row
+from obstacle.solver.stationary import solve_on
 
 
 def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
@@ -41,6 +40,8 @@ def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
 
 
 def require_converged(solution: Solution, tolerance: float | str) -> Solution:
+    if not solution.converged and "meshes" in solution.summary:
+        raise NotConvergedError("; ".join(solution.summary["notes"][::-1]), solution)
     if not solution.converged:
         notes = "".join(f"; {note}" for note in solution.summary["notes"])
         raise NotConvergedError(
@@ -72,40 +73,44 @@ def run(
         domain = assembler.domain(problem, comm)
     with clock.stage("assemble"):
         problem, notes = with_files_read(problem, comm)
-        space = assembler.space(problem, domain)
-        probes = _probes(problem, space)
+        probes = _probes(problem, domain)
     if problem.time is not None:
-        evolution = Evolution(problem, assembler, space, recorder or Recorder(comm), probes)
-        solution = evolution.run(clock, interrupted)
-    else:
         with clock.stage("assemble"):
-            inequality = assembler.inequality(problem, domain)
-        with clock.stage("solve"):
-            tolerance = None if isinstance(problem.tolerance, str) else problem.tolerance
-            observer = Observer(clock.announce, interrupted)
-            outcome = inequality.solve(
-                scheme_named(problem.method), tolerance, problem.max_steps, observer
-            )
-        with clock.stage("measure"):
-            solution = report(problem, assembler, Measures(inequality, outcome))
+            space = assembler.space(problem, domain)
+        evolution = Evolution(
+            problem, assembler, space, recorder or Recorder(comm), probes(space.V)
+        )
+        solution = evolution.run(clock, interrupted)
+    elif problem.accuracy is not None and problem.accuracy.target is not None:
+        from obstacle.solver.adaptive import Adaptation
+
+        solution = Adaptation(problem, clock, interrupted).run(domain)
+    else:
+        solution = solve_on(domain, problem, assembler, clock, interrupted).solution(problem, clock)
     if problem.probes is not None:
-        solution.summary["probes"] = probes(solution.u.x.array)
+        solution.summary["probes"] = probes(solution.u.function_space)(solution.u.x.array)
     solution.summary["notes"] += notes
     solution.summary.update(clock.costs(comm))
     return solution
 
 
-def _probes(problem: Problem, space: Lagrange) -> Callable[[Reals], list[float]]:
-    """They are found before the solve, so that a wrong one costs no time."""
+def _probes(problem: Problem, domain: Domain) -> Callable[[Any], Callable[[Reals], list[float]]]:
+    """For a space, the function that samples its arrays. A wrong point is refused at once."""
     if not problem.probes:
-        return lambda u: []
-    gdim = space.mesh.geometry.dim
+        return lambda V: lambda u: []
+    gdim, first = domain.mesh.geometry.dim, Probe(domain.mesh)
     with about("output", "probes"):
         for point in (point for point in problem.probes if len(point) not in (gdim, 3)):
             raise InputError(f"{list(point)} needs {gdim} coordinate(s), as the mesh has")
         points = [(*point, 0.0, 0.0)[:3] for point in problem.probes]
-        sample = Probe(space.mesh).sampler(space.V, points, None)
-    return lambda u: sample(u).tolist()
+        first.sampler(domain.linear, points, None)
+
+    def sampler(V: Any) -> Callable[[Reals], list[float]]:
+        # Cutting a warped hexahedron into tetrahedra moves its faces a little.
+        sample = (first if V.mesh is domain.mesh else Probe(V.mesh, 0.2)).sampler(V, points, None)
+        return lambda u: sample(u).tolist()
+
+    return sampler
 
 
 def require_real() -> None:

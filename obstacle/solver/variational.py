@@ -15,7 +15,7 @@ from obstacle.fem.matrices import Matrices
 from obstacle.fem.nodal_bounds import nodal_bounds
 from obstacle.fem.sampling import Field, is_ufl, point_text
 from obstacle.fem.user_form import UserForm, Watch, dirichlet_data
-from obstacle.problem import data
+from obstacle.problem import Accuracy, data
 from obstacle.problem.values import about, as_list, as_number, shown, whole
 from obstacle.solution import Solution
 from obstacle.solver.clock import Clock
@@ -39,6 +39,7 @@ class VariationalInequality:
         tolerance: A converged answer is within ten times this of the discrete solution, relative
             in H1.
         max_steps: A solve that needs more fails.
+        accuracy: `Accuracy(bound=True)` adds an error bound, or an estimate, to each solution.
 
     Raises:
         InputError: The form, the space or an argument is not one that can be solved.
@@ -57,15 +58,17 @@ class VariationalInequality:
         *,
         tolerance: float = 1e-8,
         max_steps: int = 10000,
+        accuracy: Accuracy | None = None,
     ) -> None:
         require_real()
         self.lower, self.upper, self.bcs = lower, upper, [] if bcs is None else bcs
-        self.tolerance, self.max_steps = tolerance, max_steps
+        self.tolerance, self.max_steps, self.accuracy = tolerance, max_steps, accuracy
         self._F, self._u = F, u
         self._set_up()
         self._limits()
         self._sides()
         self._dirichlet()
+        self._statement()
 
     def solve(self) -> Solution:
         """Start from u, and leave the answer in it. What has not changed is not assembled again.
@@ -91,6 +94,7 @@ class VariationalInequality:
         self._geometry = self._form.space.mesh.geometry.x.copy()
         self._sampled: dict[str, tuple[Any, Watch, Reals]] = {}
         self._answer: Reals | None = None
+        self._state: Any = None
 
     def _solve(self, given: Reals) -> Solution:
         clock, (tolerance, max_steps) = Clock(), self._limits()
@@ -99,6 +103,7 @@ class VariationalInequality:
                 self._set_up()
         form, space, inequality = self._form, self._form.space, self._inequality
         with clock.stage("assemble"):
+            state = self._statement()
             start = np.pad(given, (0, space.layout.size - given.size))
             space.layout.update(start)
             if (place := space.first_place(~np.isfinite(start))) is not None:
@@ -122,6 +127,13 @@ class VariationalInequality:
                 energy = inequality.problem.operator.energy(measures.u)
             settings = {"method": "fbhf", "tolerance": tolerance, "max_steps": max_steps}
             solution = measures.solution("form", {"solver": settings}, energy)
+        if state is not None:
+            from obstacle.solver.assessment import assess, can_assess
+
+            with clock.stage("bound"):
+                if can_assess(measures):
+                    sides = map(self._as_data, ("lower", "upper"), (-math.inf, math.inf))
+                    solution = assess(measures, state(dirichlet, *sides)).added_to(solution)
         solution.summary.update(clock.costs(space.comm))
         return solution
 
@@ -131,6 +143,25 @@ class VariationalInequality:
         with about("max_steps"):
             return tolerance, whole(self.max_steps, 1, 10**12)
 
+    def _statement(self) -> Any:
+        """What states the continuous problem, if a bound is wanted."""
+        if self.accuracy is not None and not isinstance(self.accuracy, Accuracy):
+            raise InputError(f"accuracy must be Accuracy(bound=True), not {shown(self.accuracy)}")
+        if self.accuracy is None or not self.accuracy.bound:
+            return None
+        if self.accuracy.target is not None:
+            raise InputError(
+                "a form lives on one mesh, so it takes no accuracy target; state it as a Problem, "
+                "or refine your mesh where solution.error is large"
+            )
+        from obstacle.estimation.form_statement import FormStatement
+
+        form = self._form
+        self._state = self._state or FormStatement(
+            form.space, form.residual, self._u, form.is_linear
+        )
+        return self._state
+
     def _dirichlet(self) -> tuple[Flags, Reals, dict[str, Flags]]:
         listed = as_list(self.bcs)
         return dirichlet_data(self._form.space, [self.bcs] if listed is None else listed)
@@ -138,8 +169,7 @@ class VariationalInequality:
     def _sides(self) -> tuple[Any, Any]:
         return self._side("lower", -math.inf), self._side("upper", math.inf)
 
-    def _side(self, name: str, infinity: float) -> Any:
-        """An expression becomes a Function, which is kept while the expression stays the same."""
+    def _as_data(self, name: str, infinity: float) -> Any:
         if (given := getattr(self, name)) is None:
             return None
         with about(name):
@@ -147,7 +177,11 @@ class VariationalInequality:
                 raise InputError(
                     f"expected a number, a Function, UFL or a callable, not {type(given).__name__}"
                 )
-            side, space = data.scalar(given, {}, infinity), self._form.space
+            return data.scalar(given, {}, infinity)
+
+    def _side(self, name: str, infinity: float) -> Any:
+        """An expression becomes a Function, which is kept while the expression stays the same."""
+        side, space = self._as_data(name, infinity), self._form.space
         if not is_ufl(side) or getattr(side, "function_space", None) is space.V:
             return side
         old, watch, function = self._sampled.get(name, (None, None, None))

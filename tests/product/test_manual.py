@@ -30,7 +30,9 @@ def commands(page):
                 yield int(match[1] or 1), shlex.split(match[2], comments=True), match[3]
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/time.md"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "docs/commands.md", "docs/time.md", "docs/accuracy.md"]
+)
 def test_commands(name, tmp_path, monkeypatch, mpirun):
     page = CHECKOUT / name
     monkeypatch.chdir(tmp_path)

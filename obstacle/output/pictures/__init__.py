@@ -61,7 +61,10 @@ def _pictures(results: layout.Results) -> dict[str, Path]:
     kinds = [] if results.series is None else ["history"]
     if kinds and results.grid.tdim == 1:
         kinds.append("free-boundary")
-    return layout.PICTURES | {kind: layout.TIME_PICTURES[kind] for kind in kinds}
+    kinds += ["error"] * ("error" in results.grid.cell_fields)
+    kinds += ["meshes"] * ("meshes" in results.summary)
+    further = layout.TIME_PICTURES | layout.ACCURACY_PICTURES
+    return layout.PICTURES | {kind: further[kind] for kind in kinds}
 
 
 def _render(

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib import rc_context
 
 from obstacle.output import NO_LATEX
-from obstacle.output.pictures import figures, in_time, renderers, scenes
+from obstacle.output.pictures import accuracy, figures, in_time, renderers, scenes
 from obstacle.output.pictures.geometry import Fields
 
 
@@ -25,6 +25,10 @@ def main(mode: str, *targets: str) -> None:
             figure = in_time.history(series, summary)
         elif path.stem == "free-boundary":
             figure = in_time.free_boundary(series, summary, fields.box[:, 0])
+        elif path.stem == "error":
+            figure = accuracy.error_map(grid, fields, summary, renderer)
+        elif path.stem == "meshes":
+            figure = accuracy.meshes(summary)
         elif path.stem == "pressure":
             figure = figures.pressure(fields, summary, renderer)
         else:

@@ -51,7 +51,7 @@ def solution(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figur
         render(right, scene.from_behind())
     else:
         surface = fields.cut[2] if fields.tdim == 3 else fields.skin
-        _plan(
+        plan(
             right,
             fields,
             [Layer(outline(surface), INK, width=0.7), *scenes.painted(fields, surface)],
@@ -102,7 +102,7 @@ def pressure(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figur
     else:
         contact = Layer(above(surface, surface["contact"], 0.5), colours)
         layers = [contact, Layer(rim, INK, width=0.7), scenes.free_boundary(surface)]
-    _plan(axes, fields, layers)
+    plan(axes, fields, layers)
     _colour_bar(axes, colours, _PRESSURE)
     return figure
 
@@ -171,7 +171,7 @@ def _profile(axes: Axes, fields: Fields) -> None:
     axes.figure.legend(loc="outside lower center", ncols=4, frameon=False)
 
 
-def _plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
+def plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
     """Flat layers seen from above; of a solid, its cut."""
     plane = [0, 1]
     if fields.tdim == 3:

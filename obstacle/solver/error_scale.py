@@ -39,7 +39,7 @@ _EPSILON = math.ulp(1.0)
 
 
 @dataclass
-class Accuracy:
+class ErrorScale:
     """How errors of `problem`, whose heights are measured from `datum`, are to be judged."""
 
     space: Lagrange

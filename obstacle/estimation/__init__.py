@@ -1,0 +1,1 @@
+"""How far an answer lies from the solution of the continuous problem."""

@@ -1,0 +1,90 @@
+"""Telling a jump in the data from a kink or a steep slope, by looking ever closer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from obstacle.backend import ufl
+from obstacle.compiled import Reals
+from obstacle.estimation.cells import Batch, Points
+from obstacle.estimation.lattice import Lattice
+from obstacle.fem.sampling import Field, is_ufl
+from obstacle.problem.formula import Formula
+from obstacle.problem.table import Table
+
+_ROUNDS = 36  # each looks at half of the segment before
+# Of a cell's departure from a linear function: a smaller step is not looked for. That departure
+# falls as cells multiply, so a coarse mesh gets a smaller share, and can afford it.
+_FINEST, _PER_CELL, _COARSEST = 1e-4, 1e-6, 0.03
+_QUARTERS = np.linspace(0, 1, 5)[:, None]
+
+
+def jump_finder(
+    field: Field, points: Points, grid: Lattice, noise: float
+) -> Callable[[Batch, Reals], bool]:
+    """For the `points` of a lattice on the cell or on an entity. Making it is collective.
+
+    It takes a batch, and the data less its linear interpolant there.
+    """
+    if isinstance(field.data, dict):
+        choice, fields = field.regions(points.domain)
+        finders = [jump_finder(each, points, grid, noise) for each in fields]
+        return lambda batch, departure: any(
+            finder(batch[some], departure[:, some])
+            for k, finder in enumerate(finders)
+            if (some := choice[batch.cells] == k).any()
+        )
+    if not _may_jump(field.data):
+        return lambda batch, departure: False
+
+    topology = points.domain.mesh.topology
+    share = np.clip(_PER_CELL * topology.index_map(topology.dim).size_global, _FINEST, _COARSEST)
+
+    def finds(batch: Batch, departure: Reals) -> bool:
+        rough = grid.is_rough(departure, share, noise)
+        if is_ufl(field.data) or not rough.any():  # UFL cannot be evaluated at any point
+            return bool(rough.any())
+        x = batch.positions(points)[:, :, rough]
+        starts, ends = (x[:, nodes].reshape(3, -1) for nodes in _neighbours(grid))
+        least = share * np.abs(departure[:, rough]).max(axis=0) + noise
+        return _persists(field, starts, ends, np.tile(least, starts.shape[1] // least.size))
+
+    return finds
+
+
+def _may_jump(data: Any) -> bool:
+    """Inside a cell."""
+    if is_ufl(data):
+        kinds = ufl.classes.Conditional, ufl.classes.Atan2
+        return any(ufl.algorithms.extract_type(data, kind) for kind in kinds)
+    if isinstance(data, Formula):
+        return data.may_jump
+    return not isinstance(data, float | Table)
+
+
+@cache
+def _neighbours(grid: Lattice) -> tuple[Any, Any]:
+    """The pairs of nodes that are one step apart."""
+    distances = np.abs(grid.nodes[:, None] - grid.nodes).sum(axis=2)
+    first, second = np.nonzero(np.triu(np.isclose(distances, distances[distances > 0].min())))
+    return first, second
+
+
+def _persists(field: Field, starts: Reals, ends: Reals, least: Reals) -> bool:
+    """Follow the half of each segment that bends most, for as long as the bend is not small."""
+    for _ in range(_ROUNDS):
+        x = starts[:, None] + _QUARTERS * (ends - starts)[:, None]
+        values = field.at_points(x.reshape(3, -1)).reshape(x.shape[1:])
+        if not np.isfinite(values).all():
+            return True
+        bends = np.abs(np.diff(values, 2, axis=0))
+        kept = np.flatnonzero(bends.max(axis=0) > least)
+        if not kept.size:
+            return False
+        first = bends[:, kept].argmax(axis=0)
+        starts, ends, least = x[:, first, kept], x[:, first + 2, kept], least[kept]
+    return True
