@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, wraps
 from typing import Any, cast
 
 import numba
@@ -31,12 +34,24 @@ type RealTable = Reals
 type IndexTable = Indices
 
 
+
+@dataclass
+class Loading:
+    """What it has cost this process to get its kernels."""
+
+    seconds: float = 0.0
+    has_compiled: bool = False
+
+
+loading = Loading()
+
 # Of the fast-math options only fused multiply-add, because bounds may be infinite.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 
 def kernel[F: Callable[..., Any]](function: F, allocates: bool = False) -> F:
-    """Compile for the annotated types on import, and cache the result on disk.
+    """Compile for the annotated types on import, and cache the result on disk. A kernel that is
+    in the cache is loaded when it is first called.
 
     Fixed types mean that no solve pays for compilation half-way. A plain kernel cannot create
     arrays; in return it counts no references, which can cost more than its arithmetic.
@@ -50,9 +65,46 @@ def kernel[F: Callable[..., Any]](function: F, allocates: bool = False) -> F:
         with suppress(OSError, RuntimeError):
             numba.config.CACHE_DIR = str(private_folder())
             compiled.enable_caching()
-    compiled.compile(signature)
-    compiled.disable_compile()
-    return cast(F, compiled)
+
+    @cache
+    def ready() -> Any:
+        began = time.perf_counter()
+        if not _load_cached(compiled, signature):
+            loading.has_compiled = True
+            compiled.compile(signature)
+        compiled.disable_compile()
+        loading.seconds += time.perf_counter() - began
+        return compiled
+
+    if not _is_cached(compiled, signature):
+        ready()
+    return cast(F, wraps(function)(lambda *arguments: ready()(*arguments)))
+
+
+def _is_cached(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
+    """This and the next use private parts of Numba. If those fail, it does the work its own way."""
+    with suppress(Exception):
+        store = dispatcher._cache
+        key = store._index_key(signature, dispatcher.targetctx.codegen())
+        return key in store._cache_file._load_index()
+    return False
+
+
+def _load_cached(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
+    """Numba's own way first imports its whole compiler, which takes longer than a small solve."""
+    with suppress(Exception):
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.runtime import rtsys
+
+        with global_compiler_lock:
+            rtsys.initialize(dispatcher.targetctx)
+            result = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+            if result is not None:
+                dispatcher.targetctx.insert_user_function(
+                    result.entry_point, result.fndesc, [result.library]
+                )
+                dispatcher.add_overload(result)
+    return bool(dispatcher.overloads)
 
 
 def allocating_kernel[F: Callable[..., Any]](function: F) -> F:

@@ -49,11 +49,18 @@ find_python() {
         "'pyenv install 3.12' or 'uv python install 3.12', or name one: make setup PYTHON=/path"
 }
 
+# pip does this for what it copies, but not for a checkout. Where Python may not write bytecode
+# itself, every start would compile the sources again.
+byte_compile() {
+    .venv/bin/python -m compileall -qq obstacle fbhf_core || true
+}
+
 # The stamp is written last, so an install that was interrupted is taken up again. It holds the
 # folder too, because an environment that has been moved no longer works.
 stamp=.venv/installed
 wanted="$(pwd -P) $(cat pyproject.toml constraints.txt | cksum)"
 if [ -f $stamp ] && [ "$(cat $stamp)" = "$wanted" ] && recent .venv/bin/python; then
+    byte_compile
     exit 0
 fi
 
@@ -86,5 +93,6 @@ echo "setup: installing DOLFINx, PETSc, MPI and the rest; the first time takes a
 .venv/bin/python -m pip install --quiet --disable-pip-version-check \
     --constraint constraints.txt --editable '.[test]' ||
     fail "pip failed; its reason is above. Note that DOLFINx's wheel needs glibc 2.34 or newer."
+byte_compile
 echo "$wanted" >$stamp
 echo "setup: done. For 'obstacle' and the right 'mpirun' in your shell: . .venv/bin/activate"

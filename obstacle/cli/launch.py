@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,10 +31,25 @@ def limit_threads() -> None:
         os.environ.update(dict.fromkeys(names, "1"))
 
 
+@contextmanager
+def loading() -> Iterator[None]:
+    """What the block imports stays for good, so the garbage collector need never search it."""
+    known, was_enabled = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > known:
+            gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
 def world() -> MPI.Comm:
     """Load MPI and FEniCS, and return the communicator of all ranks."""
     try:
-        from obstacle.backend import MPI
+        with loading():
+            from obstacle.backend import MPI
     except ModuleNotFoundError as error:
         raise InputError(
             f"{error.name} is not installed. DOLFINx comes with this package on Linux x86-64 only;"

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from obstacle.cli.launch import is_root
 from obstacle.cli.report import say
@@ -28,11 +29,11 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def draw(folder: Path) -> list[Path]:
+def draw(folder: Path, painter: Any = None) -> list[Path]:
     """Draw the pictures into `folder`, and tell the user if they could be better."""
     from obstacle.output import pictures
 
-    paths, note = pictures.draw_folder(folder)
+    paths, note = pictures.draw_folder(folder, painter)
     if note:
         print(f"obstacle: note: {note}", file=sys.stderr)
     return paths

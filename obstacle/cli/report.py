@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 _STAGES = {
-    "load": "loading the solver, which the first run has to compile",
+    "load": "loading the solver",
     "mesh": "building the mesh",
     "assemble": "assembling",
     "solve": "solving",
@@ -81,6 +81,9 @@ class Progress:
             return moment + (
                 ", step {step}, residual {residual:.1e}".format(**event) if is_slow else ""
             )
+        kernels = getattr(sys.modules.get("obstacle.compiled"), "loading", None)
+        if event.get("stage") == "load" and kernels and kernels.has_compiled:
+            return "compiling the solver, which later runs will find in the cache"
         if "stage" in event:
             return _STAGES.get(event["stage"], event["stage"])
         return "{unknowns:,} unknowns, step {step}, residual {residual:.1e}".format(**event)

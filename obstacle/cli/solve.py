@@ -2,7 +2,9 @@
 
 import argparse
 import sys
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 from obstacle.cli import common, launch, plot, report
 from obstacle.errors import InputError
@@ -15,6 +17,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if not (args.plot and launch.is_root()):
+        return _solve(args, None)
+    from obstacle.output.pictures import Painter
+
+    with ExitStack() as stack:
+        painter = None
+        with suppress(InputError):  # it comes again after the solve, when it costs no results
+            painter = stack.enter_context(Painter())
+        return _solve(args, painter)
+
+
+def _solve(args: argparse.Namespace, painter: Any) -> int:
     from obstacle.output import folder as layout
 
     comm = launch.world()
@@ -28,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     on_root(comm, lambda: layout.check_replaceable(folder, names))
 
     talks = comm.rank == 0 and not args.quiet
-    with report.Progress(talks, lambda: False) as progress:
+    with report.Progress(talks, lambda: False) as progress, launch.loading():
         progress({"stage": "load"})
         from obstacle import solver
         from obstacle.output.states import recording
@@ -51,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"obstacle: {line}", file=sys.stderr, flush=True)
         if args.plot and not interrupted():
             try:
-                paths = plot.draw(folder)
+                paths = plot.draw(folder, painter)
             except InputError as error:
                 print(f"obstacle: the results are written, but: {error}", file=sys.stderr)
             else:

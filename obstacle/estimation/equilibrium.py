@@ -17,6 +17,7 @@ from obstacle.fem.contact import contact_weights, density
 from obstacle.fem.floating import FloatingParts
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.layout import owners
+from obstacle.mesh.ordering import seats_of
 from obstacle.multigrid.krylov import LinearSolver
 from obstacle.parallel import unlimited
 
@@ -196,7 +197,9 @@ def _on_patches(
         given = np.concatenate([given, more])
     flows = np.zeros((len(vertices), width * width))
     cells = np.ascontiguousarray(vertices, np.uint32)
-    broken = equilibration(width - 1)(cells, layout.owned, *tables, slots, given, flows)
+    broken = equilibration(width - 1)(
+        cells, *seats_of(cells, layout.owned), *tables, slots, given, flows
+    )
     if lent:
         ends = np.cumsum([len(parcel[0]) for parcel in parcels])[:-1]
         for some, returned in zip(lent, comm.alltoall(np.split(flows[count:], ends)), strict=True):

@@ -14,9 +14,9 @@ import numpy as np
 
 from obstacle.backend import MPI
 from obstacle.compiled import Reals
-from obstacle.estimation.cells import Points, applied, batches, by_local_index, dot, summed
 from obstacle.estimation.solved import Error, Solved
 from obstacle.estimation.statement import Statement
+from obstacle.fem.batches import Points, applied, batches, by_local_index, dot, summed
 from obstacle.fem.nodal_bounds import NO_BOUND
 from obstacle.fem.quadrature import entity_rule, orthogonalise, rule
 from obstacle.fem.sampling import Field

@@ -10,8 +10,8 @@ import numpy as np
 from obstacle.backend import dolfinx, ufl
 from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
-from obstacle.estimation.cells import Batch, Frame, Points, applied, batches
 from obstacle.estimation.statement import Statement, Terms, TermSampler
+from obstacle.fem.batches import Batch, Frame, Points, applied, batches
 from obstacle.fem.forms import compile_expression
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange

@@ -10,8 +10,8 @@ import numpy as np
 
 from obstacle.backend import ufl
 from obstacle.compiled import Reals
-from obstacle.estimation.cells import Batch, Points
 from obstacle.estimation.lattice import Lattice
+from obstacle.fem.batches import Batch, Points
 from obstacle.fem.sampling import Field, is_ufl
 from obstacle.problem.formula import Formula
 from obstacle.problem.table import Table

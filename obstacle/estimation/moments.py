@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from obstacle.compiled import IndexTable, Reals, RealTable, kernel
-from obstacle.estimation.cells import Frame, Points, batches, by_local_index, inverted, summed
 from obstacle.estimation.lattice import Lattice, entities, entity_rule, opposite
 from obstacle.estimation.statement import NoGuaranteeError, Statement
+from obstacle.fem.batches import Frame, Points, batches, by_local_index, inverted, summed
 from obstacle.fem.quadrature import Blocks
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange

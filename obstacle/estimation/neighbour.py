@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from obstacle.compiled import Flags, Reals
-from obstacle.estimation.cells import Batch, Points, batches
 from obstacle.estimation.jumps import jump_finder
 from obstacle.estimation.lattice import Lattice, entity_rule, extension, lattice
 from obstacle.estimation.membership import Members
 from obstacle.estimation.moments import areas, volumes
 from obstacle.estimation.solved import Solved
 from obstacle.estimation.statement import Statement
+from obstacle.fem.batches import Batch, Points, batches
 from obstacle.fem.nodal_bounds import NO_BOUND
 from obstacle.fem.sampling import Field, is_ufl
 from obstacle.parallel import together

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from obstacle.compiled import Reals
-from obstacle.estimation.cells import Points, applied, batches, dot, inverted, summed
 from obstacle.estimation.equilibrium import Equilibrium
 from obstacle.estimation.lattice import Lattice
 from obstacle.estimation.moments import CellMoments, Facets, linear_part
 from obstacle.estimation.neighbour import Neighbour
 from obstacle.estimation.solved import Error, Solved
 from obstacle.estimation.statement import NoGuaranteeError, Statement, Terms
+from obstacle.fem.batches import Points, applied, batches, dot, inverted, summed
 from obstacle.parallel import together
 
 _ROUGH = 0.03  # of b: where no quadratic explains this share, the lattice is too coarse

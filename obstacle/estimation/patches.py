@@ -18,6 +18,7 @@ from functools import cache
 import numpy as np
 
 from obstacle.compiled import IndexTable, Indices, Reals, RealTable, allocating_kernel, piece
+from obstacle.fem.simplices import edge_number
 
 _GAIN = 1e-2  # of a patch's squared distance: a step that promises less is not taken
 
@@ -28,8 +29,9 @@ def equilibration(d: int) -> Callable[..., int]:
     width, stride = d + 1, d * (d + 1)
 
     def equilibrate(
-        cells: IndexTable,  # their vertices; those under `owned` get a patch
-        owned: int,
+        cells: IndexTable,  # their vertices
+        first: Indices,  # with the next, as from `seats_of`: the vertices that get a patch
+        seats: Indices,
         lengths: RealTable,  # of the edges, squared in the inverse diffusion, over the volume
         outflows: RealTable,  # of the discrete flux through the facet opposite each vertex, over d
         sources: RealTable,  # tested with each vertex's hat function
@@ -39,8 +41,9 @@ def equilibration(d: int) -> Callable[..., int]:
         flows: RealTable,  # gains (j, b), less the discrete flux's
     ) -> int:
         """Returns the number of patches that fall apart, and so cannot be balanced."""
-        first, seats = _seats(cells, owned)
-        most = int(np.diff(first).max()) if owned else 0
+        owned, most = first.size - 1, 0
+        for centre in range(owned):
+            most = max(most, np.int64(first[centre + 1]) - np.int64(first[centre]))
         spare = most * stride  # the place of a flow out of the mesh
         gram, force = np.empty(most * d * d), np.empty(most)
         t, diagonal, spread, image = np.zeros((4, spare + 1))
@@ -64,7 +67,7 @@ def equilibration(d: int) -> Callable[..., int]:
                     for b in range(width):
                         t[row + b] = 0.0
                         if b != j:
-                            edge = _edge(facet, (a + b) % width)
+                            edge = edge_number(facet, (a + b) % width)
                             diagonal[row + b] = lengths[cell, edge] * (2 / (width * (d + 2)))
                             if slots[cell]:
                                 place = (a * width + facet) * width + (a + b) % width
@@ -175,28 +178,6 @@ def equilibration(d: int) -> Callable[..., int]:
     return allocating_kernel(equilibrate)
 
 
-@allocating_kernel
-def _seats(cells: IndexTable, owned: int) -> tuple[Indices, Indices]:
-    """Where each vertex stands in the flat table of cells, as starts and places."""
-    first, flat = np.zeros(owned + 2, np.uint32), cells.ravel()
-    for vertex in flat:
-        if vertex < owned:
-            first[vertex + 2] += 1
-    for k in range(owned):
-        first[k + 2] += first[k + 1]
-    seats = np.empty(first[-1], np.uint32)
-    for place in range(flat.size):
-        if flat[place] < owned:
-            seats[first[flat[place] + 1]] = place
-            first[flat[place] + 1] += 1
-    return first[:-1], seats
-
-
-@piece
-def _edge(p: int, q: int) -> int:
-    return max(p, q) * (max(p, q) - 1) // 2 + min(p, q)
-
-
 @piece
 def _key(d: int, others: Indices, start: int, j: int) -> np.uint64:
     """The vertices of facet j besides the centre, as one number."""
@@ -212,9 +193,9 @@ def _fill_gram(d: int, lengths: RealTable, cell: int, a: int, gram: Reals, start
     for j in range(d):
         for k in range(d):
             p, q = (a + j + 1) % (d + 1), (a + k + 1) % (d + 1)
-            twice = lengths[cell, _edge(a, p)] + lengths[cell, _edge(a, q)]
+            twice = lengths[cell, edge_number(a, p)] + lengths[cell, edge_number(a, q)]
             if j != k:
-                twice -= lengths[cell, _edge(p, q)]
+                twice -= lengths[cell, edge_number(p, q)]
             gram[start + j * d + k] = twice * (0.5 / ((d + 1) * (d + 2)))
 
 

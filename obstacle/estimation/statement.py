@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from obstacle.compiled import Reals
-from obstacle.estimation.cells import Batch, Frame, Points, applied, dot
+from obstacle.fem.batches import Batch, Frame, Points, applied, dot
 from obstacle.fem.boundary import Places
 from obstacle.fem.convection import component_fields
 from obstacle.fem.diffusion import entry_fields

@@ -68,6 +68,8 @@ class BodyLoad:
         space, density = self._space, self._space.sample(Field("load", data))
         if isinstance(density, float) and (density == 0 or self._test is space.test):
             return density * space.integrals
+        if space.simplices is not None and self._test is space.test:
+            return space.tested(np.asarray(density))
         if self._form is None:
             self._density = space.coefficient(np.zeros((0, len(space.points))))
             self._form = space.compiled(self._density * self._test * space.dx)

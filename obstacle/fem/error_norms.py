@@ -2,51 +2,42 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from obstacle.backend import basix
 from obstacle.compiled import Reals
-from obstacle.fem.quadrature import orthogonalise, rule
+from obstacle.fem.batches import Points, applied, batches, dot
+from obstacle.fem.quadrature import rule
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import (
     cell_count,
     chunks,
-    coordinate_element,
-    point_map,
     reference_nodes,
 )
 from obstacle.parallel import together
+
+_MANY = 100_000  # cells, from which on a lower fit does for most
+_OUTSTANDING = 20.0  # times the mean cell's squared error
 
 
 def errors(space: Lagrange, u: Reals, exact: Field, at_nodes: Reals) -> dict[str, float]:
     """The nodal `max` and `mean`, and the `l2` and full `h1` norms of the error.
 
     The error's gradient is that of a polynomial fit two degrees above the space's, cell by cell,
-    so the exact solution need not be differentiated.
+    so the exact solution need not be differentiated. On a fine mesh one degree above is as good,
+    but for the cells whose error stands out, as at a singularity.
     """
-    mesh, cell, fit = space.mesh, space.mesh.topology.cell_name(), space.degree + 2
-    points, weights = rule(cell, 2 * fit)
-    polynomials = basix.polynomials.tabulate_polynomial_set(
-        basix.CellType[cell], basix.PolysetType.standard, fit, 1, points
-    )  # orthonormal, so the fit is a product
-    derivatives = [(weights * polynomials[0]).T @ table for table in polynomials[1:]]
-    basis = space.V.ufl_element().tabulate(0, points)[0]
-    geometry = coordinate_element(mesh).tabulate(1, points)[1:, :, :, 0]
-    if np.allclose(geometry, geometry[:, :1]):  # affine cells have one Jacobian
-        geometry = geometry[:, :1]
-    evaluate = exact.in_cells(space.domain, points)
-    all_cells = np.arange(cell_count(mesh), dtype=np.int32)
-    mapped = point_map(mesh)
-    squares = np.zeros(2)
-    with together(space.comm):
-        for part in chunks(len(all_cells), len(points)):
-            error = u[space.V.dofmap.list[part]] @ basis.T - evaluate(all_cells[part])
-            tangents = [mapped(table, part) for table in geometry]
-            measure, slope = orthogonalise(tangents, [error @ table for table in derivatives])
-            squares += [(measure * values).sum(axis=0) @ weights for values in (error**2, slope)]
-    squares = space.layout.total(squares)
+    count = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
+    in_cells = _squares(space, u, exact, space.degree + 1 + (count < _MANY), None)
+    if count >= _MANY:
+        limits = _OUTSTANDING * space.layout.total(in_cells.sum(axis=1)) / count
+        cells = np.flatnonzero(in_cells[1] > limits[1]).astype(np.int32)
+        in_cells[:, cells] = _squares(space, u, exact, space.degree + 2, cells)
+    squares = space.layout.total(in_cells.sum(axis=1))
     nodal = np.abs(u - at_nodes)[: space.layout.owned]
     return {
         "max": space.largest(nodal),
@@ -54,6 +45,31 @@ def errors(space: Lagrange, u: Reals, exact: Field, at_nodes: Reals) -> dict[str
         "l2": float(np.sqrt(squares[0])),
         "h1": float(np.sqrt(squares.sum())),
     }
+
+
+def _squares(space: Lagrange, u: Reals, exact: Field, fit: int, cells: Any) -> Reals:
+    """Of the error and of its gradient, integrated over each of these cells, or of all."""
+    cell = space.mesh.topology.cell_name()
+    reference, weights = rule(cell, 2 * fit)
+    polynomials = basix.polynomials.tabulate_polynomial_set(
+        basix.CellType[cell], basix.PolysetType.standard, fit, 1, reference
+    )  # orthonormal, so the fit is a product
+    derivatives = polynomials[1:].swapaxes(1, 2) @ (weights * polynomials[0])
+    basis, points = space.V.ufl_element().tabulate(0, reference)[0], Points(space.domain, reference)
+    sample, squares = points.sampler(exact), [np.empty((2, 0))]
+    with together(space.comm):
+        for batch in batches(points, cells):
+            error = basis @ u.take(space.V.dofmap.list.take(batch.cells, axis=0)).T
+            error -= sample(batch)
+            frame, slope = batch.frame(points), derivatives @ error
+            if frame.measure.shape[0] == 1:  # an affine cell has one metric
+                products = np.einsum("ipc,jpc->ijc", slope * weights[:, None], slope)
+                steepness = np.einsum("ijc,ijc->c", products, frame.metric[:, :, 0])
+                squares.append(frame.measure * np.array([weights @ error**2, steepness]))
+            else:
+                densities = np.array([error**2, dot(slope, applied(frame.metric, slope))])
+                squares.append(weights @ (frame.measure * densities))
+    return np.hstack(squares)
 
 
 def bound_violation(space: Lagrange, u: Reals, bound: Field, parts: list[Group] | None) -> float:

@@ -73,7 +73,6 @@ def assemble_matrices(
     has_positive, has_negative = space.largest(reaction) > 0, space.largest(-reaction) > 0
     c = space.coefficient(reaction) if has_positive or has_negative else None
     tension = 1.0 if law is None else law.tension(law.slope)
-    a = diffusion.coefficient if tension == 1 else space.coefficient(tension * diffusion.least)
 
     positive, rest = (robin_terms(space, problem, places, sign) for sign in (1.0, -1.0))
     robin = [_row_sums(space, terms) for terms in (positive, rest)]
@@ -84,7 +83,14 @@ def assemble_matrices(
         sums["stiffness"] = robin[0] + space.functional(part * v * dx)
     if has_negative:
         rest.append(space.coefficient(np.minimum(reaction, 0.0)) * u * v * dx)
-    forms = {"stiffness": [ufl.inner(a * ufl.grad(u), ufl.grad(v)) * dx, *positive]}
+    # Every rank has the same matrices, though some may have no part of a Robin boundary.
+    has_robin, is_tensor = bool(places.fields(problem, "robin")), len(diffusion.entries) > 1
+    further = (c, flow, law, has_robin or is_tensor or problem.method == "paper" or None)
+    quick = space.quick_stiffness(diffusion.least) if all(t is None for t in further) else None
+    forms: dict[str, list[Any]] = {}
+    if quick is None:
+        a = diffusion.coefficient if tension == 1 else space.coefficient(tension * diffusion.least)
+        forms["stiffness"] = [ufl.inner(a * ufl.grad(u), ufl.grad(v)) * dx, *positive]
     test = v
     notes: tuple[str, ...] = ()
     if flow is not None:
@@ -100,16 +106,14 @@ def assemble_matrices(
             notes = flow.notes(along)
         forms["skew"] = [0.5 * (forward - backward) * dx]
         rest.append(0.5 * (forward + backward) * dx)
-    # Every rank has the same matrices, though some may have no part of a Robin boundary.
     has_negative = has_negative or space.largest(-robin[1]) > 0
-    has_robin = bool(places.fields(problem, "robin"))
     if has_negative or flow is not None:
         forms["remainder"] = rest
     if law is not None and ("remainder" in forms or has_positive or has_robin):
         forms["lower_order"] = rest + positive
     if problem.method == "paper":
         forms["mass"] = [u * v * dx]
-    matrices = space.matrices(forms, prune=law is None)
+    matrices = space.matrices(forms, prune=law is None) if quick is None else {"stiffness": quick}
 
     if c is not None:
         sums["lower_order"] += space.functional(c * test * dx)
@@ -123,8 +127,8 @@ def assemble_matrices(
 
     least, stiffness = -tension * space.largest(-diffusion.least), matrices["stiffness"]
     laplacian = stiffness, 1 / least
-    if has_positive or has_robin or a.ufl_shape or isinstance(diffusion.least, np.ndarray):
-        laplacian = pruned([space.laplacian])[0], 1.0
+    if has_positive or has_robin or is_tensor or isinstance(diffusion.least, np.ndarray):
+        laplacian = space.quick_stiffness(1.0) or pruned([space.laplacian])[0], 1.0
     nonlinear = None
     if law is not None:
         energy = cache(partial(GradientEnergy.on, space, diffusion.least, stiffness, law))

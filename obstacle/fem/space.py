@@ -14,6 +14,7 @@ from obstacle.compiled import Flags, Reals
 from obstacle.fem.forms import compile_form
 from obstacle.fem.quadrature import integrate, rule
 from obstacle.fem.sampling import Field
+from obstacle.fem.simplices import Simplices
 from obstacle.mesh.data import Group
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
@@ -66,14 +67,12 @@ class Lagrange:
         custom = {"quadrature_points": self.points, "quadrature_weights": weights}
         self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **custom})
 
-        mass = compile_form(self.comm, self.trial * self.test * self.dx)
-        self._sparsity = dolfinx.fem.create_sparsity_pattern(mass)
-        if coupling is not None:
-            dolfinx.fem.build_sparsity_pattern(self._sparsity, self.compiled(coupling))
-        self._sparsity.finalize()
+        self._coupling = coupling
         if self.comm.size > 1 and self.mesh not in _ANCHORS:
             _ANCHORS[self.mesh] = Forest(self.comm, 0, *np.empty((2, 0), np.int64))
-        self.layout = Layout.of(self.comm, self._sparsity.index_map(1))
+        nodes = self.V.dofmap.index_map if self.comm.size == 1 else self._sparsity.index_map(1)
+        self.layout = Layout.of(self.comm, nodes)
+        self.simplices = Simplices.of(self.V)
         self.length = domain.length
         sample = stretches(self.mesh)
         self.stretched = self.total(sample > _STRETCH) > _SHARE * self.layout.total(sample.size)
@@ -81,7 +80,25 @@ class Lagrange:
     @cached_property
     def integrals(self) -> Reals:
         """The integral of each basis function."""
+        if self.simplices is not None:
+            return self.tested(np.ones((1, len(self.points))))
         return self.functional(self.constant(1.0) * self.test * self.dx)
+
+    def tested(self, sample: Reals) -> Reals:
+        """On `simplices`: the integrals of a sample times each basis function."""
+        assert self.simplices is not None
+        basis = self.V.ufl_element().tabulate(0, self.points)[0]
+        return self.collected(
+            self.simplices.functional(sample @ (self.point_weights[:, None] * basis))
+        )
+
+    def quick_stiffness(self, diffusion: float | Reals) -> SparseMatrix | None:
+        """For a sample of a scalar diffusion, and without zeros; None where forms have to do it."""
+        if self.simplices is None or self.degree > 1 or self.comm.size > 1:
+            return None
+        if isinstance(diffusion, np.ndarray):
+            diffusion = diffusion @ (self.point_weights / self.point_weights.sum())
+        return self.simplices.stiffness(self.layout, np.atleast_1d(diffusion))
 
     @cached_property
     def weights(self) -> Reals:
@@ -227,6 +244,16 @@ class Lagrange:
 
     def _cells(self, cells: Any) -> Group:
         return Group(self.mesh.topology.dim, np.column_stack([cells, 0 * cells]).astype(np.int32))
+
+    @cached_property
+    def _sparsity(self) -> Any:
+        pattern = dolfinx.fem.create_sparsity_pattern(
+            self.compiled(self.trial * self.test * self.dx)
+        )
+        if self._coupling is not None:
+            dolfinx.fem.build_sparsity_pattern(pattern, self.compiled(self._coupling))
+        pattern.finalize()
+        return pattern
 
     @cached_property
     def _quadrature_space(self) -> Any:

@@ -24,12 +24,12 @@ def lagrange(cell: str, degree: int) -> Any:
 def lagrange_space(mesh: Any, degree: int) -> Any:
     cell = mesh.topology.cell_name()
     return dolfinx.fem.functionspace(
-        mesh, _usual(cell, degree) if degree <= 2 else lagrange(cell, degree)
+        mesh, usual_lagrange(cell, degree) if degree <= 2 else lagrange(cell, degree)
     )
 
 
 @cache
-def _usual(cell: str, degree: int) -> Any:
+def usual_lagrange(cell: str, degree: int) -> Any:
     """The element that ("Lagrange", degree) gives a caller."""
     return basix.ufl.element("Lagrange", cell, degree)
 

@@ -59,6 +59,7 @@ def recycling() -> Iterator[None]:
     mallopt, trim_threshold, mmap_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -3, -4
     mallopt(mmap_max, 0)
     mallopt(trim_threshold, -1)
+    _ask_for_huge_pages()
     try:
         yield
     finally:
@@ -66,6 +67,16 @@ def recycling() -> Iterator[None]:
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 64 << 20)
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _ask_for_huge_pages() -> None:
+    """For the heap's next gigabyte. NumPy asks for its own arrays, but DOLFINx does not."""
+    libc, size, page, advice = ctypes.CDLL(None), 1 << 30, resource.getpagesize(), 14
+    libc.malloc.restype = ctypes.c_void_p
+    is_unlimited = resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY
+    if is_unlimited and (start := libc.malloc(ctypes.c_size_t(size))):  # it stays untouched
+        libc.madvise(ctypes.c_void_p(start - start % page), ctypes.c_size_t(size), advice)
+        libc.free(ctypes.c_void_p(start))
 
 
 def peak_memory_mb(comm: MPI.Comm) -> float:

@@ -26,9 +26,10 @@ from obstacle.mesh.geometry import (
     node_coordinates,
     reference_nodes,
     tabulate,
+    usual_lagrange,
 )
 from obstacle.mesh.layout import Layout, global_numbers
-from obstacle.mesh.ordering import front_order
+from obstacle.mesh.ordering import front_order, order_of_meeting
 from obstacle.mesh.prolongation import embedding
 
 # Each vertex of a child is the midpoint of two of the parent's. For tetrahedra this is Bey's
@@ -63,17 +64,30 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
         sequence = front_order(cells.view(np.uint32), int(cells.max(initial=-1)) + 1)
     cells = cells.take(sequence, axis=0)
     geometry = cells if order == 1 else _children(nodes, order).take(sequence, axis=0)
-    linear = lagrange_space(_assemble_mesh(vertices, cells, nodes, geometry, x), 1)
+    fine = _assemble_mesh(vertices, cells, nodes, geometry, x)
+    linear, dof_of_vertex = _linear_space(fine, cells)
 
     place = np.empty(len(cells), np.int32)
     place[sequence] = np.arange(len(cells), dtype=np.int32)
     exterior, *groups = (_refine_group(cell, g, place) for g in (domain.exterior, *domain.groups))
-    dof_of_vertex = np.zeros(len(x), np.int32)
-    dof_of_vertex[cells] = linear.dofmap.list
     owned = linear.dofmap.index_map.size_local
-    prolongation = embedding(domain.linear, dof_of_vertex[vertices.dofmap.list], owned)
+    prolongation = embedding(domain.linear, dof_of_vertex.take(vertices.dofmap.list), owned)
     prolongations = (prolongation, *domain.prolongations)
     return Domain(linear, exterior, tuple(groups), prolongations, domain.notes)
+
+
+def _linear_space(mesh: Any, cells: NDArray[np.int32]) -> tuple[Any, NDArray[np.int32]]:
+    """With each vertex's node. DOLFINx would number them alike, but takes ten times as long."""
+    cpp, topology, old = dolfinx.cpp, mesh.topology, mesh.topology.index_map(0)
+    layout, element = Layout.of(mesh.comm, old), usual_lagrange(topology.cell_name(), 1)
+    numbers = order_of_meeting(cells.view(np.uint32), layout.owned, layout.size).view(np.int32)
+    layout.update(renamed := numbers + layout.ranges[mesh.comm.rank])
+    nodes = cpp.common.IndexMap(mesh.comm, layout.owned, renamed[layout.owned :], old.owners, 1205)
+    inner = dolfinx.fem.finiteelement(topology.cell_type, element, np.float64)._cpp_object
+    table = cpp.graph.AdjacencyList_int32(numbers.take(cells))
+    dofmap = cpp.fem.DofMap(cpp.fem.create_element_dof_layout(inner, []), nodes, 1, table, 1)
+    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, inner, dofmap)
+    return dolfinx.fem.FunctionSpace(mesh, element, space), numbers
 
 
 def _assemble_mesh(

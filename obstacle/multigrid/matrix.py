@@ -12,7 +12,7 @@ from obstacle.compiled import Flags, Indices, Reals, kernel, row_product
 from obstacle.mesh.layout import Layout
 
 # Entries this far under their row's diagonal are rounding errors of zero, as on a right angle.
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def pruned(matrices: Sequence[SparseMatrix], drops_zeros: bool = True) -> list[S
     layout, (starts, columns, _) = matrices[0].layout, matrices[0].csr
     scale = np.full(layout.size, -1.0)
     if drops_zeros:
-        layout.update(scale := _NEGLIGIBLE * np.abs(matrices[0].diagonal))
+        layout.update(scale := NEGLIGIBLE * np.abs(matrices[0].diagonal))
     keep = np.zeros(starts[-1], dtype=np.bool_)
     counts = np.zeros(layout.owned + 1, dtype=np.uint32)
     for matrix in matrices:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from numpy.typing import NDArray
@@ -145,7 +145,7 @@ def pvtu_text(grid: Grid, pieces: Iterable[str]) -> str:
         *(f'<PDataArray type="Float64" Name="{name}"/>' for name in grid.cell_fields),
         "</PCellData>",
         '<PPoints><PDataArray type="Float64" Name="Points" NumberOfComponents="3"/></PPoints>',
-        *(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces),
+        *(f'<Piece Source="{escape(piece)}"/>' for piece in pieces),
         "</PUnstructuredGrid>",
     ]
     return _opening("PUnstructuredGrid", body) + "</VTKFile>\n"
@@ -153,7 +153,7 @@ def pvtu_text(grid: Grid, pieces: Iterable[str]) -> str:
 
 def pvd_text(frames: Iterable[tuple[float, str]]) -> str:
     """A collection that ParaView plays: (time, solution file relative to the collection)."""
-    sets = (f'<DataSet timestep="{time}" file={quoteattr(file)}/>' for time, file in frames)
+    sets = (f'<DataSet timestep="{time}" file="{escape(file)}"/>' for time, file in frames)
     return _opening("Collection", ["<Collection>", *sets, "</Collection>"]) + "</VTKFile>\n"
 
 

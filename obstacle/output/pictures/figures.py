@@ -33,8 +33,15 @@ def encode(figure: Figure, kind: str = "png") -> bytes:
     """The figure as a file's content, marked as ours."""
     content = BytesIO()
     mark = {"Software" if kind == "png" else "Creator": MARK}
-    figure.savefig(content, format=kind, dpi=180, metadata=mark, bbox_inches="tight")
+    quick = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+    figure.savefig(content, format=kind, dpi=180, metadata=mark, bbox_inches="tight", **quick)
     return content.getvalue()
+
+
+def load_fonts() -> None:
+    """The first formula in a figure takes a third of a second, which can pass while waiting."""
+    (figure := Figure((1, 1))).text(0, 0, "$u$ 1")
+    encode(figure)
 
 
 def solution(fields: Fields, summary: dict[str, Any], render: Renderer) -> Figure:

@@ -12,6 +12,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
+from PIL import Image
 
 from obstacle.output.pictures.geometry import simplices, thinned
 from obstacle.output.pictures.scenes import INK, OBSTACLE, Colours, Layer, Scene
@@ -20,6 +21,14 @@ type Renderer = Callable[[Axes, Scene], None]
 
 _PIXELS = 1800  # twice what a panel shows, which smooths the edges
 _AMBIENT, _DIFFUSE = 0.56, 0.48
+
+
+def start_opengl() -> None:
+    """Load the driver ahead of its use."""
+    plotter = pv.Plotter(off_screen=True, window_size=(8, 8), lighting="none")
+    plotter.add_mesh(pv.Triangle())
+    plotter.screenshot(return_img=True)
+    plotter.close()
 
 
 def opengl(axes: Axes, scene: Scene) -> None:
@@ -32,8 +41,10 @@ def opengl(axes: Axes, scene: Scene) -> None:
     plotter.close()
     if image.min() == image.max():
         raise RuntimeError("OpenGL drew nothing")
-    alpha = np.where((image == 255).all(axis=2), 0, 255).astype(np.uint8)
-    axes.imshow(np.dstack([image, alpha]), extent=(-half, half, -half, half), zorder=2)
+    red, green, blue = np.asarray(image).transpose(2, 0, 1)
+    alpha = ((red & green & blue) != 255) * np.uint8(255)
+    smooth = Image.fromarray(np.dstack([image, alpha])).reduce(2)
+    axes.imshow(np.asarray(smooth), extent=(-half, half, -half, half), zorder=2)
 
 
 def window(scene: Scene, title: str) -> None:

@@ -1,6 +1,6 @@
 """Batches of cells, their geometry, and data at their points.
 
-In this package an array's last axis is the cell, and the one before it the point. Either may have
+Here an array's last axis is the cell, and the one before it the point. Either may have
 length one, for what is constant. Vectors and tensors are in the reference cell's coordinates.
 """
 
