@@ -34,7 +34,6 @@ type RealTable = Reals
 type IndexTable = Indices
 
 
-
 @dataclass
 class Loading:
     """What it has cost this process to get its kernels."""

@@ -1,4 +1,4 @@
-"""Assembly on straight simplices, where closed formulas take a fraction of a general form's time."""
+"""Assembly on straight simplices, where closed formulas are far quicker than a general form."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Simplices:
         return total
 
     def stiffness(self, layout: Layout, diffusion: Reals) -> SparseMatrix:
-        """At degree 1 and on one rank, without its zeros. `diffusion` is each cell's mean, or one."""
+        """At degree 1 and on one rank, without its zeros. `diffusion` has each cell's, or one."""
         count, width = self._nodes.shape
         couplings, measures = np.empty((count, width * (width - 1) // 2)), np.empty(count)
         _couple(self._geometry.x, self._corners, diffusion, measures, couplings)

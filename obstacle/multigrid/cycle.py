@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from obstacle.compiled import Flags, Reals
 from obstacle.multigrid import smoothing
 from obstacle.multigrid.coarsest import DenseSolver
+from obstacle.multigrid.direct import DirectSolver
 from obstacle.multigrid.level import Level
 from obstacle.multigrid.matrix import SparseMatrix
 from obstacle.multigrid.transfer import Transfer
@@ -21,7 +22,7 @@ _MOST_SWEEPS = 12
 _SMOOTHEST = 10  # the coarsest level holds all the smoothest modes, as one this small would
 
 
-@dataclass(frozen=True)
+@dataclass
 class Multigrid:
     """Galerkin multigrid. Call `truncate` before cycling: it brings the coarse levels up to date.
 
@@ -32,6 +33,8 @@ class Multigrid:
     transfers: Sequence[Transfer]
     coarsest: DenseSolver
     nearly_singular: bool
+    may_factorise: bool = False  # whether `direct` may be set, should the cycles prove slow
+    direct: DirectSolver | None = None  # it then takes their place
 
     @classmethod
     def around(
@@ -51,7 +54,8 @@ class Multigrid:
 
     def below(self) -> Multigrid:
         """The same levels without the top one. They are valid until this one is truncated."""
-        return replace(self, levels=self.levels[1:], transfers=self.transfers[1:])
+        levels, transfers = self.levels[1:], self.transfers[1:]
+        return Multigrid(levels, transfers, self.coarsest, self.nearly_singular)
 
     def assign(self, matrix: SparseMatrix, fixed: Flags | None = None) -> None:
         """Give the top level a matrix. No sweep moves its `fixed` nodes."""
@@ -88,12 +92,17 @@ class Multigrid:
 
     def cycle(self, rhs: Reals, inverse: Reals | None = None) -> Reals:
         """One V-cycle from zero. `inverse` replaces the top level's inverted diagonal."""
+        if self.direct is not None:
+            return self.direct.solve(self.top.matrix, self.top.free, rhs)
         x = np.empty_like(rhs)
         self._cycle(0, rhs, x, self.top.inverse if inverse is None else inverse)
         return x
 
     def coarse_correction(self, rhs: Reals, x: Reals, correction: Reals) -> None:
         """Write to `correction` what the levels below the top make of the residual of `x`."""
+        if self.direct is not None:
+            correction[:] = self.cycle(rhs - self.top.matrix @ x)
+            return
         transfer, coarse = self.transfers[0], self._correction(0, rhs, x)
         smoothing.prolong_into(
             transfer.parents, transfer.weights, self.top.free, coarse, correction

@@ -11,9 +11,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from obstacle.compiled import Flags, Reals
-from obstacle.multigrid import bounded
+from obstacle.multigrid import bounded, interior
 from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.cycle import SWEEPS, TOP_OMEGA, Multigrid
+from obstacle.multigrid.direct import DirectSolver
 from obstacle.multigrid.krylov import LinearSolver
 from obstacle.multigrid.level import Relax
 
@@ -22,6 +23,7 @@ _RETRIES = 3
 # Around the free boundary the coarse levels fit worst, and extra sweeps cost little.
 _BAND_LAYERS, _BAND_SWEEPS, _BAND_OMEGA = 5, 12, 1.3
 _SINGULAR = 0.15  # of the longest move
+_TRIAL, _SLOW = 10, 0.08  # calls, over whose last half the moves have to fall so far
 MOST_KRYLOV_STEPS = 40
 
 
@@ -40,6 +42,7 @@ class Projection:
         self._level = multigrid.top
         self._prolonged, self._band = prolonged, np.empty(0, np.uint32)
         self._direction = np.empty(self._level.layout.size)
+        self._moves: list[float] = []
         self.cycles = 1  # at most so many, and fewer once one moves v by `accuracy` of the way
         self.accuracy = 0.0
         # If set, a Krylov method reduces the free nodes' residual so far, not one V-cycle.
@@ -62,8 +65,18 @@ class Projection:
                 moved, whole = level.layout.total(np.array(squares))
                 if moved <= self.accuracy**2 * whole:
                     break
+        if self._multigrid.may_factorise and self._multigrid.direct is None:
+            self._factorise_if_slow(x, c)
         bounded.add_exactly(x, *self._bounds.arrays, c)
         return c
+
+    def _factorise_if_slow(self, x: Reals, c: Reals) -> None:
+        move, size = (self._level.layout.greatest(np.abs(v).max(initial=0.0)) for v in (c, x))
+        self._moves.append(move)
+        if len(self._moves) >= _TRIAL and move > max(
+            _SLOW * self._moves[-1 - _TRIAL // 2], 1e-11 * size
+        ):
+            self._multigrid.direct = DirectSolver(self._level.matrix)
 
     def _cycle(self, x: Reals, rhs: Reals, c: Reals) -> None:
         free = self._presmooth(x, rhs, c)
@@ -74,8 +87,21 @@ class Projection:
             if length > _BLOCKED or attempt == _RETRIES:
                 bounded.advance(length, clipped, c)
                 break
+            if self._take_interior_steps(x, rhs, c):
+                break
             free = free & ~self._step_to_first_bound(x, c, direction, length)
         self._postsmooth(x, rhs, c)
+
+    def _take_interior_steps(self, x: Reals, rhs: Reals, c: Reals) -> bool:
+        """Where cycles have given way to a factorisation. Returns whether they gained."""
+        if (solver := self._multigrid.direct) is None:
+            return False
+        room = self._bounds.map(lambda side: side - x)
+        direction = interior.minimise(solver, self._level.matrix, rhs, room, self._movable, c) - c
+        if not (length := self._best_length(rhs, c, direction)) > _BLOCKED:
+            return False
+        bounded.advance(length, direction, c)
+        return True
 
     def _sweeper(self, x: Reals, rhs: Reals, c: Reals, free: Flags) -> Relax:
         level = self._level

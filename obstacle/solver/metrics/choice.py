@@ -13,6 +13,7 @@ from obstacle.fem.nonlinear import FormOperator
 from obstacle.fem.operators import LinearOperator, add_skew
 from obstacle.fem.space import Lagrange
 from obstacle.multigrid.cycle import Multigrid
+from obstacle.multigrid.direct import can_factorise
 from obstacle.multigrid.hierarchy import COARSEST, build_transfers
 from obstacle.multigrid.level import Level
 from obstacle.multigrid.transfer import Transfer
@@ -100,6 +101,8 @@ def build_hierarchy(
     kind: type[MultigridMetric] = EnergyMetric if is_symmetric else ConvectionMetric
     if not isinstance(operator, LinearOperator):
         kind = NewtonMetric if isinstance(operator, FormOperator) else HessianMetric
+    if kind is EnergyMetric and parts is None and (space.stretched or matrices.is_anisotropic):
+        multigrid.may_factorise = can_factorise(stiffness, space.mesh.topology.dim)
     metric = kind(multigrid, boundary, floor)
     if isinstance(operator, LinearOperator):
         metric.assign(operator.derivative)
