@@ -27,7 +27,7 @@ CELL_TYPES = {
     ("hexahedron", 2): (29, [0, 1, 3, 2, 4, 5, 7, 6, 8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 15, 14,
                              22, 23, 21, 24, 20, 25, 26]),
 }  # fmt: skip
-_APPENDED = b'<AppendedData encoding="raw">\n_'
+_APPENDED, _RAW = b"<AppendedData", b' encoding="raw">\n_'
 
 
 @dataclass(frozen=True)
@@ -127,11 +127,21 @@ class _Appended:
 
     def write(self, path: Path, text: str) -> None:
         with path.open("wb") as file:
-            file.write(text.encode() + _APPENDED)
+            file.write(_padded(text.encode()))
             for block in self._blocks:
                 file.write(block.nbytes.to_bytes(8, "little"))
                 file.write(block.data)
             file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def _padded(text: bytes) -> bytes:
+    """The text and the tag that opens the arrays, with blanks that an older ParaView needs.
+
+    Version 5.11 reads on into the arrays if Expat, from 2.6, puts off parsing the tag, as on
+    Ubuntu 24.04. VTK reads 4,096 bytes at a time, and then the rest of this tag byte by byte.
+    Expat tries again whenever an open tag has doubled in length, here at 52 bytes: just in time.
+    """
+    return text + b" " * (-len(text + _APPENDED) % 4096) + _APPENDED + b" " * 16 + _RAW
 
 
 def pvtu_text(grid: Grid, pieces: Iterable[str]) -> str:
@@ -222,9 +232,9 @@ def _read_vtu(path: Path) -> Grid:
     content = path.read_bytes()
     end = content.index(_APPENDED)
     root = ElementTree.fromstring(content[:end] + b"</VTKFile>")
-    arrays = {}
+    first, arrays = content.index(_RAW, end) + len(_RAW), {}
     for tag in root.iter("DataArray"):
-        start = end + len(_APPENDED) + int(tag.attrib["offset"])
+        start = first + int(tag.attrib["offset"])
         dtype = np.dtype(tag.attrib["type"].lower()).newbyteorder("<")
         count = int.from_bytes(content[start : start + 8], "little") // dtype.itemsize
         arrays[tag.attrib["Name"]] = np.frombuffer(content, dtype, count, start + 8).copy()
