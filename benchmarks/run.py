@@ -33,6 +33,7 @@ SECTIONS = (
     "usual",
     "discretisation",
     "unstructured",
+    "files",
     "scaling",
     "ranks",
     "command",

@@ -43,7 +43,7 @@ def equilibration(d: int) -> Callable[..., int]:
         """Returns the number of patches that fall apart, and so cannot be balanced."""
         owned, most = first.size - 1, 0
         for centre in range(owned):
-            most = max(most, np.int64(first[centre + 1]) - np.int64(first[centre]))
+            most = max(most, int(np.int64(first[centre + 1]) - np.int64(first[centre])))
         spare = most * stride  # the place of a flow out of the mesh
         gram, force = np.empty(most * d * d), np.empty(most)
         t, diagonal, spread, image = np.zeros((4, spare + 1))

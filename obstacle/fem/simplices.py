@@ -152,11 +152,11 @@ def _rows(
     for i in range(diagonal.size):
         start = end
         for k in range(first[i], first[i + 1]):
-            c = np.uint32(seats[k] // np.uint32(width))
-            p = np.int64(seats[k]) - np.int64(c) * width
+            cell = np.uint32(seats[k] // np.uint32(width))
+            p = np.int64(seats[k]) - np.int64(cell) * width
             for q in range(width):
                 if q != p:
-                    j, coupling = nodes[c, q], couplings[c, edge_number(p, q)]
+                    j, coupling = nodes[cell, q], couplings[cell, edge_number(p, q)]
                     if start <= places[j] < end and columns[places[j]] == j:
                         values[places[j]] += coupling
                     else:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle.mesh.construction import serial_mesh
 from obstacle.mesh.data import MeshData
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import lagrange
@@ -22,7 +23,8 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     """The domain of the mesh that rank 0 passes."""
     outline, count = unlimited(comm).bcast(data and (_without_cells(data), len(data.cells)))
     data = data or outline
-    mesh = create_mesh(comm, data.cell, data.order, data.cells, data.points)
+    create = serial_mesh if comm.size == 1 else create_mesh
+    mesh = create(comm, data.cell, data.order, data.cells, data.points)
     local = np.full(count, -1, np.int32)
     original = mesh.topology.original_cell_index
     local[original] = np.arange(len(original))

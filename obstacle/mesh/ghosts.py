@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from obstacle.backend import MPI, dolfinx
+from obstacle.mesh.construction import mesh_like
 from obstacle.mesh.geometry import (
     cell_count,
     cell_function,
@@ -19,7 +20,6 @@ from obstacle.mesh.geometry import (
     lagrange_space,
 )
 from obstacle.mesh.layout import Layout, Numbers, global_numbers, owners, ranges_of
-from obstacle.mesh.refine import mesh_like
 
 
 def with_ghost_cells(functions: Mapping[str, Any]) -> dict[str, Any]:

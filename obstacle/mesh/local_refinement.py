@@ -9,6 +9,7 @@ import numpy as np
 
 from obstacle.backend import MPI, basix, dolfinx
 from obstacle.compiled import Flags, Reals
+from obstacle.mesh.construction import mesh_like
 from obstacle.mesh.data import Group, Snap
 from obstacle.mesh.distribute import create_mesh
 from obstacle.mesh.domain import Domain
@@ -24,7 +25,6 @@ from obstacle.mesh.geometry import (
     tabulate,
 )
 from obstacle.mesh.layout import Layout, fetch_rows, global_numbers, ranges_of
-from obstacle.mesh.refine import mesh_like
 
 _IMBALANCE = 1.1  # of the fullest rank over the mean, beyond which cells are dealt out anew
 

@@ -26,8 +26,17 @@ def front_order(cells: IndexTable, vertices: int) -> Indices:
     first, seats = seats_of(cells, vertices)
     order, placed = np.empty(len(cells), np.uint32), np.zeros(len(cells), np.bool_)
     queue, queued = np.empty(vertices, np.uint32), np.zeros(vertices, np.bool_)
-    if vertices:
-        _search(cells, first, seats, int(np.diff(first).argmin()), placed, queue, queued, order)
+    if vertices:  # a number that no cell has wraps round, and is no corner
+        _search(
+            cells,
+            first,
+            seats,
+            int((np.diff(first) - np.uint32(1)).argmin()),
+            placed,
+            queue,
+            queued,
+            order,
+        )
     return order
 
 

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle.backend import MPI, basix, dolfinx
 from obstacle.compiled import Reals
+from obstacle.mesh.construction import linear_space, mesh_like
 from obstacle.mesh.data import Group, Snap
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
@@ -26,10 +27,9 @@ from obstacle.mesh.geometry import (
     node_coordinates,
     reference_nodes,
     tabulate,
-    usual_lagrange,
 )
-from obstacle.mesh.layout import Layout, global_numbers
-from obstacle.mesh.ordering import front_order, order_of_meeting
+from obstacle.mesh.layout import Layout
+from obstacle.mesh.ordering import front_order
 from obstacle.mesh.prolongation import embedding
 
 # Each vertex of a child is the midpoint of two of the parent's. For tetrahedra this is Bey's
@@ -65,7 +65,7 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
     cells = cells.take(sequence, axis=0)
     geometry = cells if order == 1 else _children(nodes, order).take(sequence, axis=0)
     fine = _assemble_mesh(vertices, cells, nodes, geometry, x)
-    linear, dof_of_vertex = _linear_space(fine, cells)
+    linear, dof_of_vertex = linear_space(fine, cells)
 
     place = np.empty(len(cells), np.int32)
     place[sequence] = np.arange(len(cells), dtype=np.int32)
@@ -74,20 +74,6 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
     prolongation = embedding(domain.linear, dof_of_vertex.take(vertices.dofmap.list), owned)
     prolongations = (prolongation, *domain.prolongations)
     return Domain(linear, exterior, tuple(groups), prolongations, domain.notes)
-
-
-def _linear_space(mesh: Any, cells: NDArray[np.int32]) -> tuple[Any, NDArray[np.int32]]:
-    """With each vertex's node. DOLFINx would number them alike, but takes ten times as long."""
-    cpp, topology, old = dolfinx.cpp, mesh.topology, mesh.topology.index_map(0)
-    layout, element = Layout.of(mesh.comm, old), usual_lagrange(topology.cell_name(), 1)
-    numbers = order_of_meeting(cells.view(np.uint32), layout.owned, layout.size).view(np.int32)
-    layout.update(renamed := numbers + layout.ranges[mesh.comm.rank])
-    nodes = cpp.common.IndexMap(mesh.comm, layout.owned, renamed[layout.owned :], old.owners, 1205)
-    inner = dolfinx.fem.finiteelement(topology.cell_type, element, np.float64)._cpp_object
-    table = cpp.graph.AdjacencyList_int32(numbers.take(cells))
-    dofmap = cpp.fem.DofMap(cpp.fem.create_element_dof_layout(inner, []), nodes, 1, table, 1)
-    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, inner, dofmap)
-    return dolfinx.fem.FunctionSpace(mesh, element, space), numbers
 
 
 def _assemble_mesh(
@@ -102,37 +88,6 @@ def _assemble_mesh(
     cell_map = cpp.common.IndexMap(comm, parents.size_local * count, ghosts, owners, 1202)
     maps = vertices.dofmap.index_map, nodes.dofmap.index_map
     return mesh_like(coarse, cell_map, maps[0], cells, maps[1], node_table, x)
-
-
-def mesh_like(
-    model: Any,
-    cell_map: Any,
-    vertex_map: Any,
-    cells: NDArray[np.int32],
-    node_map: Any,
-    node_table: NDArray[np.int32],
-    x: Reals,
-    order: int | None = None,
-) -> Any:
-    """A mesh with the `model`'s kind of cell, from tables that are already distributed."""
-    cpp, cell, comm = dolfinx.cpp, model.topology.cell_name(), model.comm
-    topology = cpp.mesh.Topology(
-        model.topology.cell_type,
-        vertex_map,
-        cell_map,
-        cpp.graph.AdjacencyList_int32(cells),
-        global_numbers(cell_map),
-    )
-    element = lagrange(cell, order or model.geometry.cmaps[0].degree)
-    geometry = cpp.mesh.Geometry_float64(
-        node_map,
-        node_table,
-        dolfinx.fem.coordinate_element(element.basix_element)._cpp_object,
-        np.ascontiguousarray(x),
-        global_numbers(node_map),
-    )
-    ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(x.shape[1],)))
-    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl_domain)
 
 
 def _children(space: Any, order: int) -> NDArray[np.int32]:

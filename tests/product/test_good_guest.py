@@ -217,6 +217,7 @@ def test_a_missing_compiler_gets_a_message(python, tmp_path):
         Path(obstacle.__file__).parents[1] / "run.py",
         "solve",
         "torsion",
+        "--set=mesh.degree=2",
         CC="absent-cc",
         XDG_CACHE_HOME=tmp_path,
     )

@@ -110,6 +110,7 @@ def test_a_kill_while_forms_compile_and_then_a_run_that_compiles_nothing(tmp_pat
     killer.chmod(0o755)
     env = environment | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
     command = [sys.executable, RUN, "solve", "ball", "--set=mesh.refine=2", "-o", tmp_path / "out"]
+    command.append("--set=mesh.degree=2")  # plain diffusion at degree 1 needs no form
 
     def run(**more):
         return subprocess.run(command, env=env | more, capture_output=True, text=True, timeout=600)
