@@ -3,13 +3,14 @@ BIN := .venv/bin
 # The environment's own mpirun has to come before any other.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help setup run test lint bench
+.PHONY: help setup run test lint docs bench
 
 help:
 	@echo "make setup   build .venv and install everything"
 	@echo "make run     solve an example and draw it, into results/ball"
 	@echo "make test    run the tests"
 	@echo "make lint    check style, types and the layers of imports"
+	@echo "make docs    build the manual into site/"
 	@echo "make bench   time the solver against PETSc's"
 
 setup:
@@ -26,6 +27,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt QuantLib

@@ -46,15 +46,28 @@ def solve(
     callback: Callable[[State, int, float], bool | None] | None = None,
     raise_on_failure: bool = True,
 ) -> Result:
-    """Run `method` (FBHF by default) from `start` and `duals` (zero by default).
+    """Run a method on a problem. Under MPI, every rank calls it.
 
-    The run has converged when the residual is at most `tolerance`. By default that is the relative
-    move |T z - z| / |z|; `residual(state)` replaces it, and may return infinity for "not yet".
-    `callback(state, step, residual)` is called at every step, counted from 1, and stops the run by
-    returning True. Under MPI both must return the same on all ranks.
+    Args:
+        problem: The inclusion.
+        start: The first x.
+        method: An instance such as `Corollary()`; by default `FBHF()`.
+        duals: Where the duals start; by default at zero.
+        tolerance: The run has converged when the residual is at most this.
+        max_steps: The most steps to take.
+        acceleration: `Anderson()`, or None for the plain iteration.
+        residual: Takes the place of the relative move |T z - z| / |z|. It may return infinity for
+            "not yet", and must return the same on all ranks.
+        callback: Gets the state, the step from 1 on, and the residual. True stops the run.
+        raise_on_failure: If false, a failed run's result is returned.
 
-    Reaching `max_steps` raises `NotConverged`, and NaN or blow-up its subclass `Diverged`; with
-    `raise_on_failure=False` the result is returned instead.
+    Returns:
+        The status, the answer, the duals and the counts.
+
+    Raises:
+        ProblemError: The problem does not suit the method, or an argument is wrong.
+        StepSizeError: A step is beyond its theorem's bound.
+        NotConverged: The run reached `max_steps`. NaN or blow-up raise its subclass `Diverged`.
     """
     tolerance = positive(tolerance, "tolerance", zero=True)
     max_steps = whole(max_steps, "max_steps", 1)

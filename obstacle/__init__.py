@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from obstacle.solver import VariationalInequality, solve
     from obstacle.sweeps import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Accuracy",

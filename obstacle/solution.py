@@ -29,12 +29,18 @@ from obstacle.parallel import on_root, together, unlimited
 class Solution:
     """The membrane, its contact set and the record of the solve.
 
-    The Functions share one Lagrange space. `contact` is 1 at the nodes on a bound and 0 elsewhere.
-    `pressure` is the obstacle's force density: positive from the lower one, negative from the
-    upper. A bound is None if it was not given, and infinite where it does not apply. `summary` and
-    `history` are what summary.json and history.csv hold. With time, all these are of the last
-    state, and `series` has the columns of series.csv. With an error bound, `error` has each cell's
-    share of it. Every method is collective.
+    With time, all but `series` describe the last state. Every method is collective.
+
+    Attributes:
+        u: The solution.
+        contact: 1 at the nodes on a bound, and 0 elsewhere.
+        pressure: The obstacles' force density: positive from the lower, negative from the upper.
+        lower: The lower bound, infinite where it does not apply; None if none was given.
+        upper: Likewise.
+        summary: What summary.json holds.
+        history: The rows of history.csv.
+        series: With time, the columns of series.csv.
+        error: With an error bound, each cell's share of it.
     """
 
     u: dolfinx.fem.Function
@@ -94,10 +100,18 @@ class Solution:
     def evaluate(
         self, points: ArrayLike, field: str = "u", *, outside: float | None = None
     ) -> NDArray[np.float64] | float:
-        """A field's values at `points`, one point a row; a single point gives a number.
+        """A field's values at some points. Every rank passes the same points, and gets all values.
 
-        Every rank passes the same points and gets all values. A point outside the mesh raises
-        InputError, unless `outside` gives the value to use there.
+        Args:
+            points: One point a row, or a single point.
+            field: One of the names in `fields`.
+            outside: The value to give for a point outside the mesh.
+
+        Returns:
+            A value for each row, or a number for a single point.
+
+        Raises:
+            InputError: The field is unknown, or a point is outside and `outside` is None.
         """
         if field not in self.fields:
             raise InputError(f"there is no field {field!r}; choose from {', '.join(self.fields)}")
@@ -105,7 +119,14 @@ class Solution:
         return values if values.ndim else float(values)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write the files that `obstacle solve` does, replacing earlier results."""
+        """Write the files that `obstacle solve` does.
+
+        Args:
+            folder: It is made if need be. Earlier results in it are replaced.
+
+        Raises:
+            InputError: It cannot be written, or someone else's file has a name that is needed.
+        """
         path = self.comm.bcast(Path(folder).expanduser())
         write_results(self.fields, self.summary, self.history, path, self.series, self._states)
 
@@ -116,11 +137,16 @@ class Solution:
         *,
         show: bool = False,
     ) -> None:
-        """Draw "solution", "pressure" or "convergence" into a .png, .pdf or .svg file.
+        """Draw a picture. Rank 0 gathers the fields and draws.
 
-        With time there is also "history", and on an interval "free-boundary". An error bound
-        has "error", and a target "meshes".
-        With `show`, open the solution in a window. Rank 0 gathers the fields and draws.
+        Args:
+            path: A .png, .pdf or .svg file.
+            kind: "solution", "pressure" or "convergence". With time there is "history", and on an
+                interval "free-boundary". An error bound has "error", and a target "meshes".
+            show: Whether to open the solution in a window.
+
+        Raises:
+            InputError: There is no such picture, or nothing can draw or show it.
         """
         if path is None and not show:
             raise InputError("plot needs a file to draw into, or show=True")
@@ -144,7 +170,18 @@ class Solution:
 
 
 def read(folder: str | os.PathLike[str], comm: MPI.Comm | None = None) -> Solution:
-    """The Solution stored in `folder`, on any number of ranks. Rank 0 reads it and deals it out."""
+    """Read stored results back. Every rank calls it; rank 0 reads the files and deals them out.
+
+    Args:
+        folder: One that `Solution.write` or the command line wrote, on any number of ranks.
+        comm: The ranks that get the solution; by default all.
+
+    Returns:
+        The same cells and values in a new numbering, without the mesh's groups.
+
+    Raises:
+        InputError: The folder holds no results, or damaged ones, or those of a newer format.
+    """
     comm = MPI.COMM_WORLD if comm is None else comm
     grid = record = None
     states = States(path := Path(folder).expanduser())

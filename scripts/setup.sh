@@ -91,7 +91,7 @@ done
 
 echo "setup: installing DOLFINx, PETSc, MPI and the rest; the first time takes a few minutes"
 .venv/bin/python -m pip install --quiet --disable-pip-version-check \
-    --constraint constraints.txt --editable '.[test]' ||
+    --constraint constraints.txt --editable '.[docs,test]' ||
     fail "pip failed; its reason is above. Note that DOLFINx's wheel needs glibc 2.34 or newer."
 byte_compile
 echo "$wanted" >$stamp

@@ -33,15 +33,27 @@ type Where = Any
 
 @dataclass(frozen=True)
 class Shape:
-    """A built-in mesh. After construction no field that the shape uses is None."""
+    """A built-in mesh. What you leave out takes the shape's default.
+
+    Args:
+        shape: "interval", "rectangle", "l-shape", "disk" or "box".
+        corners: The corner with the smallest coordinates, and the opposite one. Not for the disk.
+        cells: A count for each axis, or one for all. For the disk, the number of rings.
+        cell: "triangle" or "quadrilateral" in 2D; "tetrahedron" or "hexahedron" in 3D.
+        center: Of the disk.
+        radius: Of the disk.
+
+    Raises:
+        InputError: A value does not suit the shape.
+    """
 
     shape: str
     _: KW_ONLY
-    corners: Any = None  # ((x0, y0, ...), (x1, y1, ...)); not for the disk
-    cells: Any = None  # one count for each axis; for the disk (rings,)
+    corners: Any = None
+    cells: Any = None
     cell: Any = None
-    center: Any = None  # the disk only
-    radius: Any = None  # the disk only
+    center: Any = None
+    radius: Any = None
 
     def __post_init__(self) -> None:
         given = {key: getattr(self, key) for key in SHAPE_KEYS}
@@ -54,6 +66,15 @@ class Boundary:
     """A prescribed `value` on a part of the boundary, or the conormal flux `flux` - `robin` u.
 
     Its formulas stay text until it is part of a `Problem`, which has their parameters.
+
+    Args:
+        where: "all", a side's or a group's name, a tag, a condition on the position, or a list.
+        value: Data: u there.
+        flux: Data: the outward conormal flux.
+        robin: Data: the factor of u that the flux loses.
+
+    Raises:
+        InputError: It has none of the three, or a value with one of the others.
     """
 
     where: Where
@@ -125,7 +146,46 @@ class Accuracy:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """-div(diffusion grad u) + convection . grad u + reaction u = load, off the bounds."""
+    """-div(diffusion grad u) + convection . grad u + reaction u = load, off the bounds.
+
+    *Data* is a number, a formula, a `Table`, `{"result": folder}`, a function of points with shape
+    (3, n), or a dict of those by region. On your own mesh it may be UFL too. The manual's page on
+    the problem file describes each key in full.
+
+    Args:
+        mesh: A `Shape`, the path of a mesh file, or a DOLFINx mesh.
+        refine: The number of uniform refinements.
+        degree: 1 or 2.
+        tags: Files with more groups for a mesh file.
+        cell_tags: MeshTags that number the regions of your own mesh.
+        facet_tags: Likewise, for its boundaries.
+        parameters: Numbers and formulas by name, for use in formulas.
+        load: Data.
+        diffusion: Positive data, or a symmetric tensor of data.
+        reaction: Data.
+        convection: Data for each axis, or one vector-valued function.
+        stabilisation: "none" or "supg".
+        energy: "dirichlet", "minimal-surface" or "p-laplace".
+        volume: The integral of u, if it is prescribed.
+        lower: Data: the lower bound.
+        upper: Data: the upper bound.
+        on: The part of the boundary to which the bounds are confined, if they are.
+        boundary: A `Boundary` for each condition. Later ones win; elsewhere the flux is zero.
+        method: "fbhf", "paper", "condat-vu" or "tseng".
+        boundary_mode: "multiplier" or "strong".
+        tolerance: Of the solver, relative in H1; or "discretisation".
+        max_steps: A solve that needs more fails.
+        exact: Data: a known solution, against which the error is reported.
+        name: For the summary and the pictures.
+        p: The exponent of the p-Laplacian.
+        regularisation: The slope under which the p-Laplacian is linear.
+        time: A `Time`, for a problem that evolves.
+        probes: Points at which u is reported.
+        accuracy: An `Accuracy`, for an error bound or a target.
+
+    Raises:
+        InputError: A value is wrong. The message names its key.
+    """
 
     mesh: Shape | Path | Any  # or the caller's own dolfinx.mesh.Mesh
     _: KW_ONLY

@@ -24,8 +24,16 @@ _MESH_SUFFIXES = (".msh", ".geo", ".xdmf", ".xml", ".vtk", ".vtu", ".mesh", ".in
 def load(problem: str | Path, overrides: Mapping[str, object] | None = None) -> Problem:
     """Read a problem file, or the bundled example of that name.
 
-    `overrides` replace the file's values by dotted key, as in {"mesh.refine": 6}. Paths in the
-    file are relative to the file, and those in `overrides` to the working directory.
+    Args:
+        problem: The file's path, or an example's name.
+        overrides: Values that replace the file's, by dotted key, as in {"mesh.refine": 6}. Paths in
+            the file are relative to the file, and those here to the working directory.
+
+    Returns:
+        The checked problem. Its mesh is not read yet.
+
+    Raises:
+        InputError: The file is missing or wrong. The message has the line and the key.
     """
     path = _find(problem)
     try:

@@ -38,6 +38,9 @@ class Table:
         variable: The name of a NetCDF variable, or the number of a band.
         corners: For a matrix without coordinates, where its first and its last value lie.
         missing: The number, or in text the word, that stands for no data.
+
+    Raises:
+        InputError: The file cannot be read, or is ambiguous.
     """
 
     def __init__(

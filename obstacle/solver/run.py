@@ -28,10 +28,19 @@ from obstacle.solver.stationary import solve_on
 
 
 def solve(problem: Problem, comm: MPI.Comm | None = None) -> Solution:
-    """Solve `problem` on the ranks of `comm`: by default those of its own mesh, or all.
+    """Solve a problem. Every rank calls it.
 
-    Raises `InputError` for a problem that is wrong or has no solution, and `NotConvergedError`,
-    with the partial result as its `solution`, if the tolerance is not reached.
+    Args:
+        problem: From `load`, or made in Python.
+        comm: The ranks that solve it: by default those of its own mesh, or all.
+
+    Returns:
+        The converged answer. With an accuracy target, it is on the refined mesh.
+
+    Raises:
+        InputError: The problem is wrong, or its data allow no solution.
+        NotConvergedError: The tolerance or the target was not reached. Its `solution` is the
+            partial result.
     """
     solution = run(problem, comm)
     if solution.u.function_space.mesh is not problem.mesh:

@@ -24,11 +24,21 @@ def sweep(
     comm: MPI.Comm | None = None,
     ranks_per_run: int | None = None,
 ) -> list[dict[str, Any]]:
-    """Solve for every combination of the values in `vary`, and return the rows of sweep.csv.
+    """Solve for every combination of some values. Every rank calls it.
 
-    `problem` is a Problem, a problem file or an example's name. The keys of `vary` and `overrides`
-    are dotted, as in {"parameters.c": [1, 2, 5]}. A run that fails raises nothing: its row has the
-    `status` and the `reason`. Runs that `folder` already holds are not solved again. Collective.
+    Args:
+        problem: A Problem, a problem file or an example's name.
+        vary: The values of each dotted key, as in {"parameters.c": [1, 2, 5]}.
+        folder: For the results. Runs that it already holds are not solved again.
+        overrides: Values that all runs share, by dotted key.
+        comm: The ranks that share the runs; by default all.
+        ranks_per_run: How many solve one run together; by default one.
+
+    Returns:
+        The rows of sweep.csv. A run that fails raises nothing: its row has `status` and `reason`.
+
+    Raises:
+        InputError: A key is wrong, or the folder holds another sweep.
     """
     from obstacle.backend import MPI
     from obstacle.sweeps.runner import Sweep

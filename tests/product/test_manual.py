@@ -9,11 +9,13 @@ from pathlib import Path
 
 import pytest
 
+import fbhf_core
 import obstacle
 from obstacle.cli import main
+from obstacle.problem import example_names
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
+PAGES = [*sorted(CHECKOUT.glob("*.md")), *sorted(CHECKOUT.glob("docs/*.md"))]
 
 
 def blocks(page, *languages):
@@ -31,7 +33,8 @@ def commands(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/commands.md", "docs/time.md", "docs/accuracy.md"]
+    "name",
+    ["README.md", "docs/commands.md", "docs/time.md", "docs/accuracy.md", "docs/tutorial.md"],
 )
 def test_commands(name, tmp_path, monkeypatch, mpirun):
     page = CHECKOUT / name
@@ -41,6 +44,12 @@ def test_commands(name, tmp_path, monkeypatch, mpirun):
     for shown in blocks(page, "toml")[:1]:
         for file in re.findall(r"(?<![\w/-])[\w-]+\.toml", page.read_text()):
             Path(file).write_text(shown)
+    for drawing in blocks(page, "cpp"):
+        Path(re.search(r"[\w-]+\.geo", page.read_text())[0]).write_text(drawing)
+        try:
+            import gmsh  # noqa: F401
+        except OSError as error:
+            pytest.skip(f"Gmsh needs a system library: {error}")
     assert list(commands(page))
     for ranks, arguments, output in commands(page):
         if ranks > 1:
@@ -49,13 +58,16 @@ def test_commands(name, tmp_path, monkeypatch, mpirun):
         else:
             with open(output or "output.txt", "w") as file, redirect_stdout(file):
                 assert main(arguments) == 0, arguments
+    exec("\n".join(blocks(page, "python")), {})
 
 
-def test_python_in_the_readme(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    if not (code := blocks(CHECKOUT / "README.md", "python")):
-        pytest.skip("the README shows no Python")
-    exec("\n".join(code), {})
+def test_the_reference_and_the_gallery_are_whole():
+    for package, page in ((obstacle, "reference.md"), (fbhf_core, "reference-core.md")):
+        listed = re.findall(r"^::: \w+\.(\w+)", (CHECKOUT / "docs" / page).read_text(), re.M)
+        assert sorted(listed) == sorted(package.__all__)
+    assert re.findall(r"^## `(.*)`", (CHECKOUT / "docs/gallery.md").read_text(), re.M) == list(
+        example_names()
+    )
 
 
 def test_the_python_page_on_two_ranks(tmp_path, mpirun):
