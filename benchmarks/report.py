@@ -24,7 +24,7 @@ class Target:
         if not verdict:
             return _cell(self.value)
         if self.at_most is not None:
-            limit, met = f"≤ {self.at_most:g}", self.value <= self.at_most
+            limit, met = f"≤ {self.at_most:.3g}", self.value <= self.at_most
         else:
             limit, met = f"≥ {self.at_least:g}", self.value >= (self.at_least or 0)
         return f"{_cell(self.value)} ({limit}: {'met' if met else '**missed**'})"

@@ -159,7 +159,10 @@ def restrict_row(
 ) -> None:
     """Add `value` times row i of a prolongation to `coarse`."""
     coarse[parents[i, 0]] += weights[i, 0] * value
-    if weights[i, 1] != 0.0:
+    if parents.shape[1] == 4:  # algebraic levels, whose zeros come at random and defeat prediction
+        for m in range(1, 4):
+            coarse[parents[i, m]] += weights[i, m] * value
+    elif weights[i, 1] != 0.0:
         coarse[parents[i, 1]] += weights[i, 1] * value
         if parents.shape[1] > 2:
             for m in range(2, parents.shape[1]):

@@ -6,42 +6,50 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.measure import EXAMPLES, Plan, example, interleaved, python, stopwatch
-from benchmarks.report import Row, Table, Target
-
-_BARE = "bare DOLFINx script"
+from benchmarks.measure import Plan, interleaved, python, stopwatch
+from benchmarks.report import Table, Target
 
 
 def tables(plan: Plan) -> Iterator[Table]:
-    nodes, names = plan.size(1025, 257), EXAMPLES[: plan.size(2, 1)]
     with tempfile.TemporaryDirectory() as folder:
+        yield _small(plan, folder)
+        yield _large(plan, folder)
 
-        def solve(name: str, nodes: int, **variables: str) -> str:
-            refine = f"mesh.refine={example(name, nodes).refine}"
-            return python(
-                "run.py", "solve", name, "--set", refine, "-o", folder, variables=variables
-            )
 
-        bare = partial(python, "-m", "benchmarks.bare_dolfinx")
-        bare(3)
-        for name in names:
-            solve(name, 129)
-        # Without a C compiler any new form would fail, and Numba reports what it adds to its cache.
-        compiled = solve(names[0], 257, CC="false", NUMBA_DEBUG_CACHE="1").count("data saved")
-        clocks = {name: stopwatch(partial(solve, name, nodes)) for name in names}
-        clocks[_BARE] = stopwatch(partial(bare, nodes))
-        clocks["help"] = stopwatch(partial(python, "run.py", "--help"))
-        seconds = interleaved(clocks, plan.runs)
-
-    rows: list[Row] = [
+def _small(plan: Plan, folder: str) -> Table:
+    ball = partial(python, "run.py", "solve", "ball", "-o", folder)
+    clocks = {
+        "import": stopwatch(partial(python, "-c", "from mpi4py import MPI; import dolfinx")),
+        "solve": stopwatch(ball),
+        "plot": stopwatch(partial(ball, "--plot")),
+    }
+    interleaved(clocks, 1)
+    seconds = interleaved(clocks, 2 * plan.runs + 1)
+    seconds["plot"] -= seconds["solve"]
+    rows = [{"command": "import dolfinx", "seconds": seconds["import"]}] + [
         {
-            "command": f"obstacle solve {name}",
+            "command": label,
             "seconds": seconds[name],
-            "time / bare": Target(seconds[name] / seconds[_BARE], at_most=2),
+            "time / import": Target(seconds[name] / seconds["import"], at_most=2),
         }
-        for name in names
+        for name, label in (("solve", "obstacle solve ball"), ("plot", "what --plot adds"))
     ]
-    rows.append({"command": _BARE, "seconds": seconds[_BARE]})
-    rows.append({"command": "obstacle --help", "seconds": seconds["help"]})
-    note = f"A second run compiled no form and {compiled} kernels."
-    yield Table(f"The whole command, {nodes}² nodes", rows, note)
+    return Table("The whole command on a bundled example", rows)
+
+
+def _large(plan: Plan, folder: str) -> Table:
+    rows = []
+    square, cube = plan.size(1025, 257), plan.size(65, 17)
+    for name, nodes, dimension in (("ball", square, 2), ("radial-3d", cube, 3)):
+        mesh = [f"--set=mesh.cells={[8] * dimension}"]
+        mesh.append(f"--set=mesh.refine={((nodes - 1) // 8).bit_length() - 1}")
+        clocks = {
+            "ours": stopwatch(partial(python, "run.py", "solve", name, *mesh, "-o", folder)),
+            "bare": stopwatch(partial(python, "-m", "benchmarks.bare_dolfinx", nodes, dimension)),
+        }
+        interleaved(clocks, 1)
+        seconds = interleaved(clocks, plan.runs)
+        ratio = Target(seconds["ours"] / seconds["bare"], at_most=0.8)
+        rows.append({"problem": name, "nodes": nodes**dimension, **seconds, "ours / bare": ratio})
+    note = "The bare DOLFINx script only builds the mesh and assembles one matrix."
+    return Table("The whole command on a fine mesh", rows, note)

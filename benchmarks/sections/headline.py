@@ -11,7 +11,7 @@ from benchmarks.peers.levels import five_point, nested
 from benchmarks.report import Row, Table, Target
 
 _PRODUCTS = 50
-_TARGETS = {"default": 1.0, "strong": 0.5}
+_TARGETS = {"default": 1 / 3, "strong": 0.5}
 
 
 def tables(plan: Plan) -> Iterator[Table]:

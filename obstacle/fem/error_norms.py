@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -56,20 +57,26 @@ def _squares(space: Lagrange, u: Reals, exact: Field, fit: int, cells: Any) -> R
     )  # orthonormal, so the fit is a product
     derivatives = polynomials[1:].swapaxes(1, 2) @ (weights * polynomials[0])
     basis, points = space.V.ufl_element().tabulate(0, reference)[0], Points(space.domain, reference)
-    sample, squares = points.sampler(exact), [np.empty((2, 0))]
+    if space.simplices is not None:  # the derivatives' own coefficients are fewer than the points
+        fewer = math.comb(fit - 1 + len(derivatives), fit - 1)
+        derivatives = (weights * polynomials[0, :fewer]) @ derivatives
+    squares = np.empty((2, cell_count(space.mesh) if cells is None else len(cells)))
+    sample, dofs, done = points.sampler(exact), space.V.dofmap.list, 0
     with together(space.comm):
         for batch in batches(points, cells):
-            error = basis @ u.take(space.V.dofmap.list.take(batch.cells, axis=0)).T
+            error = basis @ u.take(dofs.take(batch.cells, axis=0)).T
             error -= sample(batch)
             frame, slope = batch.frame(points), derivatives @ error
-            if frame.measure.shape[0] == 1:  # an affine cell has one metric
-                products = np.einsum("ipc,jpc->ijc", slope * weights[:, None], slope)
+            if space.simplices is not None:  # each has one metric
+                products = np.einsum("ipc,jpc->ijc", slope, slope)
                 steepness = np.einsum("ijc,ijc->c", products, frame.metric[:, :, 0])
-                squares.append(frame.measure * np.array([weights @ error**2, steepness]))
+                found = frame.measure * np.array([weights @ error**2, steepness])
             else:
                 densities = np.array([error**2, dot(slope, applied(frame.metric, slope))])
-                squares.append(weights @ (frame.measure * densities))
-    return np.hstack(squares)
+                found = weights @ (frame.measure * densities)
+            squares[:, done : done + len(batch.cells)] = found
+            done += len(batch.cells)
+    return squares
 
 
 def bound_violation(space: Lagrange, u: Reals, bound: Field, parts: list[Group] | None) -> float:

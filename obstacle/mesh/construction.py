@@ -55,16 +55,23 @@ def serial_mesh(comm: MPI.Comm, cell: str, order: int, nodes: Numbers, x: Reals)
 
 def linear_space(mesh: Any, cells: Table) -> tuple[Any, Table]:
     """With each vertex's node. DOLFINx would number them alike, but takes ten times as long."""
-    cpp, topology, old = dolfinx.cpp, mesh.topology, mesh.topology.index_map(0)
-    layout, element = Layout.of(mesh.comm, old), usual_lagrange(topology.cell_name(), 1)
+    old, comm = mesh.topology.index_map(0), mesh.comm
+    layout = Layout.of(comm, old)
     numbers = order_of_meeting(cells.view(np.uint32), layout.owned, layout.size).view(np.int32)
-    layout.update(renamed := numbers + layout.ranges[mesh.comm.rank])
-    nodes = cpp.common.IndexMap(mesh.comm, layout.owned, renamed[layout.owned :], old.owners, 1205)
-    inner = dolfinx.fem.finiteelement(topology.cell_type, element, np.float64)._cpp_object
-    table = cpp.graph.AdjacencyList_int32(numbers.take(cells))
-    dofmap = cpp.fem.DofMap(cpp.fem.create_element_dof_layout(inner, []), nodes, 1, table, 1)
+    layout.update(renamed := numbers + layout.ranges[comm.rank])
+    ghosts = renamed[layout.owned :]
+    nodes = dolfinx.cpp.common.IndexMap(comm, layout.owned, ghosts, old.owners, 1205)
+    return space_on(mesh, nodes, numbers.take(cells)), numbers
+
+
+def space_on(mesh: Any, node_map: Any, nodes: Table) -> Any:
+    """The degree-1 space whose cells have these nodes."""
+    cpp, element = dolfinx.cpp, usual_lagrange(mesh.topology.cell_name(), 1)
+    inner = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
+    table = cpp.graph.AdjacencyList_int32(nodes)
+    dofmap = cpp.fem.DofMap(cpp.fem.create_element_dof_layout(inner, []), node_map, 1, table, 1)
     space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, inner, dofmap)
-    return dolfinx.fem.FunctionSpace(mesh, element, space), numbers
+    return dolfinx.fem.FunctionSpace(mesh, element, space)
 
 
 def _mesh(

@@ -106,12 +106,15 @@ def node_coordinates(V: Any) -> Reals:
     """The (n, 3) coordinates of a Lagrange space's nodes; vertices keep every bit."""
     mesh, dofs, index_map = V.mesh, V.dofmap.list, V.dofmap.index_map
     table = tabulate(coordinate_element(mesh), np.array(V.element.interpolation_points))
-    x = np.zeros((index_map.size_local + index_map.num_ghosts, 3))
+    count = index_map.size_local + index_map.num_ghosts
     if table.shape[0] == table.shape[1] and np.array_equal(table, np.eye(len(table))):
-        source = np.zeros(len(x), np.int32)
-        source[dofs] = mesh.geometry.dofmaps[0]
+        nodes = mesh.geometry.dofmaps[0]
+        if count == len(mesh.geometry.x) and np.array_equal(dofs, nodes):
+            return np.array(mesh.geometry.x)
+        source = np.zeros(count, np.int32)
+        source[dofs] = nodes
         return np.asarray(mesh.geometry.x.take(source, axis=0))
-    mapped = point_map(mesh)
+    x, mapped = np.zeros((count, 3)), point_map(mesh)
     for part in chunks(len(dofs), len(table)):
         x[dofs[part]] = mapped(table, part).transpose(1, 2, 0)
     return x

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from obstacle.backend import MPI, basix, dolfinx
-from obstacle.compiled import Reals
-from obstacle.mesh.construction import linear_space, mesh_like
+from obstacle.compiled import Indices, Reals
+from obstacle.mesh.construction import linear_space, mesh_like, space_on
 from obstacle.mesh.data import Group, Snap
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
@@ -28,9 +28,10 @@ from obstacle.mesh.geometry import (
     reference_nodes,
     tabulate,
 )
-from obstacle.mesh.layout import Layout
-from obstacle.mesh.ordering import front_order
-from obstacle.mesh.prolongation import embedding
+from obstacle.mesh.layout import Layout, ranges_of
+from obstacle.mesh.midpoints import average, with_midpoints
+from obstacle.mesh.ordering import front_order, order_of_meeting
+from obstacle.mesh.prolongation import Prolongation, embedding
 
 # Each vertex of a child is the midpoint of two of the parent's. For tetrahedra this is Bey's
 # order, under which repeated refinement makes at most three shapes.
@@ -46,6 +47,8 @@ _SIMPLEX_CHILDREN = {
 def refine(domain: Domain, snap: Snap | None) -> Domain:
     coarse = domain.mesh
     cell, order = coarse.topology.cell_name(), coarse.geometry.cmaps[0].degree
+    if coarse.comm.size == 1 and order == 1 and cell in _SIMPLEX_CHILDREN:
+        return _refine_on_one_rank(domain, snap)
     vertices = lagrange_space(coarse, 2)
     nodes = vertices if order == 1 else lagrange_space(coarse, 2 * order)
 
@@ -57,21 +60,57 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
         Layout.of(coarse.comm, nodes.dofmap.index_map).agree(on_boundary, MPI.MAX)
         snap(x, np.flatnonzero(on_boundary))
 
-    cells = _children(vertices, 1)
+    cells = _children(vertices.dofmap.list, cell, 1)
     sequence = np.arange(len(cells), dtype=np.uint32)
     # Ghost cells are known by their owners' numbers, so a mesh that has any keeps its order.
     if not coarse.comm.allreduce(coarse.topology.index_map(coarse.topology.dim).num_ghosts):
         sequence = front_order(cells.view(np.uint32), int(cells.max(initial=-1)) + 1)
     cells = cells.take(sequence, axis=0)
-    geometry = cells if order == 1 else _children(nodes, order).take(sequence, axis=0)
+    geometry = (
+        cells if order == 1 else _children(nodes.dofmap.list, cell, order).take(sequence, axis=0)
+    )
     fine = _assemble_mesh(vertices, cells, nodes, geometry, x)
     linear, dof_of_vertex = linear_space(fine, cells)
-
-    place = np.empty(len(cells), np.int32)
-    place[sequence] = np.arange(len(cells), dtype=np.int32)
-    exterior, *groups = (_refine_group(cell, g, place) for g in (domain.exterior, *domain.groups))
     owned = linear.dofmap.index_map.size_local
     prolongation = embedding(domain.linear, dof_of_vertex.take(vertices.dofmap.list), owned)
+    return _refined_domain(domain, linear, sequence, prolongation)
+
+
+def _refine_on_one_rank(domain: Domain, snap: Snap | None) -> Domain:
+    """Straight simplices need no degree-2 space here, which would take half of the time."""
+    coarse, old_x = domain.mesh, node_coordinates(domain.linear)
+    cell, comm = coarse.topology.cell_name(), coarse.comm
+    edges = basix.topology(basix.CellType[cell])[1]
+    table, ends = with_midpoints(np.array(domain.linear.dofmap.list, np.uint32), len(old_x), edges)
+
+    cells = _children(table, cell, 1)
+    sequence = front_order(cells, len(ends))
+    numbers = order_of_meeting(cells := cells.take(sequence, axis=0), len(ends), len(ends))
+    cells = numbers.view(np.int32).take(cells)
+    source = np.empty_like(numbers)
+    source[numbers] = np.arange(len(numbers), dtype=np.uint32)
+    parents, x = ends.take(source, axis=0), np.empty((len(ends), coarse.geometry.dim))
+    average(old_x, parents, x)
+    if snap is not None:
+        facets = domain.exterior.dim, domain.exterior.entities
+        snap(x, numbers[entity_nodes(table, lagrange(cell, 2), *facets).ravel()])
+
+    cell_map, vertex_map = (dolfinx.cpp.common.IndexMap(comm, len(a)) for a in (cells, x))
+    fine = mesh_like(coarse, cell_map, vertex_map, cells, vertex_map, cells, x)
+    kept = source < len(old_x)
+    weights = np.array([[0.5, 0.5], [1.0, 0.0]]).take(kept.view(np.uint8), axis=0)
+    ranges = ranges_of(comm, len(x)), ranges_of(comm, len(old_x))
+    prolongation = Prolongation(*ranges, parents.astype(np.int64), weights, kept)
+    return _refined_domain(domain, space_on(fine, vertex_map, cells), sequence, prolongation)
+
+
+def _refined_domain(
+    domain: Domain, linear: Any, sequence: Indices, prolongation: Prolongation
+) -> Domain:
+    """`sequence` is the order of the children, which are numbered parent by parent."""
+    cell, place = linear.mesh.topology.cell_name(), np.empty(len(sequence), np.int32)
+    place[sequence] = np.arange(len(sequence), dtype=np.int32)
+    exterior, *groups = (_refine_group(cell, g, place) for g in (domain.exterior, *domain.groups))
     prolongations = (prolongation, *domain.prolongations)
     return Domain(linear, exterior, tuple(groups), prolongations, domain.notes)
 
@@ -90,11 +129,10 @@ def _assemble_mesh(
     return mesh_like(coarse, cell_map, maps[0], cells, maps[1], node_table, x)
 
 
-def _children(space: Any, order: int) -> NDArray[np.int32]:
-    """The children's nodes of the given order, among those of a space of twice that degree."""
-    table = _child_nodes(space.mesh.topology.cell_name(), order)
-    children: NDArray[np.int32] = space.dofmap.list.take(table.ravel(), axis=1)
-    return children.reshape(-1, table.shape[1])
+def _children(nodes: NDArray[Any], cell: str, order: int) -> NDArray[Any]:
+    """The children's nodes of the given order, from each cell's nodes of twice that degree."""
+    table = _child_nodes(cell, order)
+    return nodes.take(table.ravel(), axis=1).reshape(-1, table.shape[1])
 
 
 @cache

@@ -141,4 +141,9 @@ def band(
                 if j < owned and not inside[j]:
                     inside[j], found[end] = True, j
                     end += 1
-    return np.flatnonzero(inside).astype(np.uint32)
+    end = 0
+    for i in range(owned):  # Numba's own flatnonzero would load SciPy's linear algebra
+        if inside[i]:
+            found[end] = i
+            end += 1
+    return found[:end].copy()

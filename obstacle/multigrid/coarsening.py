@@ -97,7 +97,8 @@ def _interpolate(
     member = np.full(size, owned, np.uint32)  # member[j] == i: i may interpolate from j
     sources, pull = np.empty(owned + 1, np.uint32), np.zeros(size)
     for i in range(owned):
-        parents[i, :] = i
+        for m in range(width):
+            parents[i, m] = i
         if kept[i]:
             weights[i, 0] = 1.0
             continue
@@ -140,8 +141,9 @@ def _interpolate(
             sources[m], sources[best] = sources[best], sources[m]
             if pull[sources[m]] <= 0.1 * weights[i, 0]:
                 break
-            parents[i, m:] = sources[m]
+            for q in range(m, width):
+                parents[i, q] = sources[m]
             weights[i, m] = pull[sources[m]]
             total += weights[i, m]
-        if total > 0.0:
-            weights[i, :] /= total
+        for m in range(width if total > 0.0 else 0):
+            weights[i, m] /= total

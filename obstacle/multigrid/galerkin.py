@@ -7,6 +7,8 @@ sums over the fine rows that it owns.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from obstacle.compiled import (
@@ -17,6 +19,7 @@ from obstacle.compiled import (
     RealTable,
     allocating_kernel,
     kernel,
+    piece,
     restrict_row,
 )
 
@@ -39,6 +42,30 @@ def transpose(parents: IndexTable, weights: RealTable, size: int) -> tuple[Indic
     return first[:-1], children, shares
 
 
+@piece
+def _spread(
+    parents: IndexTable,
+    weights: RealTable,
+    j: int,
+    entry: float,
+    row: int,
+    seen: Indices,
+    sums: Reals,
+    columns: Indices,
+    end: Any,
+) -> Any:
+    """Add `entry` times row j of P to `sums`. Columns that are new to `row` go to `end`."""
+    m, one = np.uint64(0), np.uint64(1)
+    while m < np.uint64(parents.shape[1]) and weights[j, m] != 0.0:
+        d = parents[j, m]
+        sums[d] += entry * weights[j, m]
+        if seen[d] != row:
+            seen[d], columns[end] = row, d
+            end += one
+        m += one
+    return end
+
+
 @allocating_kernel
 def product(
     starts: Indices,
@@ -56,30 +83,35 @@ def product(
     coarse_diagonal: Reals,
 ) -> bool:
     """Find the pattern and values of P' A P; False if the output arrays are too short."""
-    size = first.size - 1
-    seen = np.full(size, size, np.uint32)
-    sums = np.zeros(size)
-    end, one, width = np.uint64(0), np.uint64(1), np.uint64(parents.shape[1])
+    size, one = first.size - 1, np.uint64(1)
+    seen, sums, end = np.full(size, size, np.uint32), np.zeros(size), np.uint64(0)
+    # With more than two parents a node, it pays to sum a row of P' A before going on.
+    fine = len(parents) if parents.shape[1] > 2 else 0
+    met, row = np.full(fine, size, np.uint32), np.zeros(fine)
+    reached = np.empty(fine + 1, np.uint32)
     for c in range(size):
         if end + size > coarse_columns.size:
             return False
-        begin, seen[c] = end, c
+        begin, count, seen[c] = end, np.uint64(0), c
         for q in range(first[c], first[c + 1]):
             i, share = children[q], shares[q]
             j, entry, k = i, share * diagonal[i], np.uint64(starts[i])
             while True:  # the diagonal, then the rest of row i
-                m = np.uint64(0)
-                while m < width and weights[j, m] != 0.0:
-                    d = parents[j, m]
-                    sums[d] += entry * weights[j, m]
-                    if seen[d] != c:
-                        seen[d], coarse_columns[end] = c, d
-                        end += one
-                    m += one
+                if fine:
+                    row[j] += entry
+                    reached[count] = j
+                    count += np.uint64(met[j] != c)
+                    met[j] = c
+                else:
+                    end = _spread(parents, weights, j, entry, c, seen, sums, coarse_columns, end)
                 if k == starts[i + 1]:
                     break
                 j, entry = columns[k], share * values[k]
                 k += one
+        for n in range(count):
+            j = reached[n]
+            end = _spread(parents, weights, j, row[j], c, seen, sums, coarse_columns, end)
+            row[j] = 0.0
         for n in range(begin, end):
             coarse_values[n], sums[coarse_columns[n]] = sums[coarse_columns[n]], 0.0
         coarse_diagonal[c], sums[c] = sums[c], 0.0
