@@ -55,17 +55,19 @@ class Equilibrium:
         self.pressure = density(contact, contact_weights(space, solved.conditions))
         space.layout.update(self.pressure)
         self.correction, self.imbalance = self._balance(loads + contact - elastic, is_constant)
-        self.sources = cells.sources - cells.reaction_forces(self.correction)
+        self.sources = cells.sources
+        if cells.masses is not None:
+            self.sources = cells.sources - cells.reaction_forces(self.correction)
 
     def flows(self, is_open: Any) -> Reals:
         """Of each cell, less those of its mean flux, as in `patches`."""
         cells, space = self._cells, self._solved.space
         width, sources = cells.vertices.shape[1], self.sources
         if self._thin is None:
-            sources = (
-                sources + self.pressure.take(cells.vertices) * (cells.volumes / width)[:, None]
-            )
-        outflows = -cells.stiffness_forces(self._solved.u + self.correction)
+            sources = self.pressure.take(cells.vertices)
+            sources *= (cells.volumes / width)[:, None]
+            sources += self.sources
+        outflows = cells.stiffness_forces(-(self._solved.u + self.correction))
         flows, broken = _on_patches(
             space, cells.vertices, [cells.lengths, outflows, sources, is_open], *self._given_flows()
         )

@@ -81,7 +81,7 @@ class Neighbour:
         self._lifts = [np.hstack(parts) for parts in zip(*lifts, strict=True)]
 
     def __call__(self, batch: Batch) -> Shift:
-        vertices = self._vertices.take(batch.cells, axis=0).T
+        vertices = self._vertices.take(batch.cells, axis=0).T.astype(np.intp, order="C")
         moved = self._valued.touch[batch.cells]
         if self._thin is not None:
             moved |= self._thin.touch[batch.cells]
@@ -96,8 +96,8 @@ class Neighbour:
             moved |= (gaps.min(axis=0) <= reach) & (gaps.any(axis=0) | (len(departure) > 1))
         if self._solved.floating is not None:  # its pressure may act where u is off the bounds
             moved |= self._pressure.take(vertices).any(axis=0)
-        batch, vertices = batch[moved], vertices[:, moved]
-        departures = [each if len(each) == 1 else each[:, moved] for each in departures]
+        batch, vertices = batch[moved], vertices.compress(moved, axis=1)
+        departures = [d if len(d) == 1 else d.compress(moved, axis=1) for d in departures]
         values, work = self._follow(self._cell, vertices, departures, *self._lift(batch))
         return Shift(moved, values, work * volumes(batch.frame(self.points)))
 
@@ -131,12 +131,12 @@ class Neighbour:
     ) -> tuple[Reals, Reals]:
         """The shift at the lattice nodes of an entity, and the mean of the work over it."""
         solved, hats = self._solved, self._grid.nodes[self._grid.on(entity)]
-        u, shift, rooms = solved.u[vertices], lift.copy(), []
+        u, shift, rooms = solved.u.take(vertices), lift.copy(), []
         is_corner = np.isin(self._cell, entity)[:, None]
         for side, departure in zip(self._sides, departures, strict=True):
-            gaps = np.where(is_corner, side.nodal[vertices] - u, 0.0)
+            gaps = np.where(is_corner, side.nodal.take(vertices) - u, 0.0)
             if len(departure) > 1:
-                touches = (gaps == 0) & ~solved.conditions.dirichlet[vertices]
+                touches = (gaps == 0) & ~solved.conditions.dirichlet.take(vertices)
                 # It sinks after a bound that recedes; one that bulges moves it by the clipping.
                 shift += (hats @ touches) * side.sign * np.minimum(side.sign * departure, 0.0)
             rooms.append(departure + hats @ gaps)
@@ -149,7 +149,7 @@ class Neighbour:
         if (np.abs(shift[fixed] - lift[fixed]) > slack).any():
             self.faults.add("the boundary values cross a bound between the nodes")
         for side, room in zip(self._sides, rooms, strict=True):
-            pressure = np.maximum(side.sign * self._pressure[vertices], 0.0)
+            pressure = np.maximum(side.sign * self._pressure.take(vertices), 0.0)
             work += side.sign * (pressure * (_tests(self._grid, entity) @ (shift - room))).sum(
                 axis=0
             )

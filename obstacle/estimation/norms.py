@@ -15,7 +15,7 @@ from obstacle.estimation.moments import CellMoments, Facets, linear_part
 from obstacle.estimation.neighbour import Neighbour
 from obstacle.estimation.solved import Error, Solved
 from obstacle.estimation.statement import NoGuaranteeError, Statement, Terms
-from obstacle.fem.batches import Points, applied, batches, dot, inverted, summed
+from obstacle.fem.batches import Points, applied, batches, dot, inverted, quadratic, summed
 from obstacle.parallel import together
 
 _ROUGH = 0.03  # of b: where no quadratic explains this share, the lattice is too coarse
@@ -57,7 +57,7 @@ class Norms:
                 else:
                     terms = sample(batch, batch.frame(points), None, None)
                 a = self._flux_error(grid, cells, terms.diffusion)
-                aa = dot(a, applied(inverted(terms.diffusion)[0], a))
+                aa = quadratic(inverted(terms.diffusion)[0], a)
                 reaction, correction = terms.reaction, np.zeros((1, 1))
                 if reaction.any():
                     correction = grid.points @ balance.correction[moments.vertices[cells].T]
@@ -67,8 +67,8 @@ class Norms:
                 shift = neighbour(batch)
                 moved, cells = shift.moved, batch.cells[shift.moved]
                 slope = grid.slopes @ shift.values
-                ab = dot(a[..., moved], slope)
-                bb = dot(slope, applied(terms.diffusion[..., moved], slope))
+                ab = dot(a.compress(moved, axis=-1), slope)  # indexing would put the cells first
+                bb = quadratic(terms.diffusion.compress(moved, axis=-1), slope)
                 if reaction.any():
                     b, reaction = (
                         grid.values @ shift.values,
@@ -118,18 +118,19 @@ class Norms:
     def _flux_error(self, grid: Lattice, cells: Any, diffusion: Reals) -> Reals:
         """The equilibrated flux less diffusion grad u, at the points."""
         moments, balance = self._cells, self._equilibrium
-        vertices, volume = moments.vertices[cells].T, moments.volumes[cells]
-        sources = linear_part(balance.sources[cells].T)
+        vertices = moments.vertices[cells].T.astype(np.intp, order="C")
+        volume = moments.volumes[cells]
+        sources = linear_part(np.ascontiguousarray(balance.sources[cells].T))
         if self._solved.conditions.bounded_parts is None:
             sources += balance.pressure.take(vertices) * volume
-        fields = _fields(grid) @ (np.vstack([self._flows[cells].T, sources]) / volume)
-        correction = moments.hats @ balance.correction.take(vertices)
-        mean = moments.conductances[:, :, None, cells] / volume
-        fields += applied(mean, correction[:, None])
+        conductances = moments.conductances[:, :, cells]
+        corrected = applied(conductances, moments.hats @ balance.correction.take(vertices))
+        parts = np.concatenate([self._flows[cells].T, sources, corrected], axis=0)
+        parts *= 1 / volume
+        fields = _fields(grid) @ parts
         if diffusion.shape[-2] > 1:
-            fields += applied(
-                mean - diffusion, (moments.hats @ self._solved.u.take(vertices))[:, None]
-            )
+            slope = moments.hats @ self._solved.u.take(vertices)
+            fields += applied(conductances[:, :, None] / volume - diffusion, slope[:, None])
         return fields
 
     def _integrate_robin(self, grid: Lattice, cells: Any, shift: Reals) -> None:
@@ -148,9 +149,10 @@ class Norms:
 
 @cache
 def _fields(grid: Lattice) -> Reals:
-    """At the points: the field of each flow, and the bubble of a unit source at each vertex."""
+    """At the points: the field of each flow, the bubble of each vertex's source, and the axes."""
     width, hats = grid.tdim + 1, grid.points
     corners = np.eye(width)[:, 1:]
     flows = [hats[:, [b]] * (corners[b] - corners[j]) for j in range(width) for b in range(width)]
     bubbles = [hats[:, [b]] * (corners[b] - hats[:, 1:]) / width for b in range(width)]
-    return np.ascontiguousarray(np.array(flows + bubbles).T)
+    axes = [np.tile(axis, (len(hats), 1)) for axis in corners[1:]]
+    return np.ascontiguousarray(np.array(flows + bubbles + axes).T)

@@ -164,6 +164,10 @@ def applied(tensor: Reals, vector: Reals) -> Reals:
     return np.asarray(np.einsum("ij...,j...->i...", tensor, vector))
 
 
+def quadratic(tensor: Reals, vector: Reals) -> Reals:
+    return np.asarray(np.einsum("ij...,i...,j...->...", tensor, vector, vector))
+
+
 def summed(weights: Reals, values: Reals) -> Reals:
     """Over the points, which are the last axis of `weights`."""
     return (weights.sum(axis=-1, keepdims=True) if values.shape[-2] == 1 else weights) @ values

@@ -9,7 +9,7 @@ import numpy as np
 
 from obstacle.backend import basix
 from obstacle.compiled import Reals
-from obstacle.fem.batches import Points, applied, batches, dot
+from obstacle.fem.batches import Points, batches, quadratic
 from obstacle.fem.quadrature import rule
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
@@ -72,7 +72,7 @@ def _squares(space: Lagrange, u: Reals, exact: Field, fit: int, cells: Any) -> R
                 steepness = np.einsum("ijc,ijc->c", products, frame.metric[:, :, 0])
                 found = frame.measure * np.array([weights @ error**2, steepness])
             else:
-                densities = np.array([error**2, dot(slope, applied(frame.metric, slope))])
+                densities = np.array([error**2, quadratic(frame.metric, slope)])
                 found = weights @ (frame.measure * densities)
             squares[:, done : done + len(batch.cells)] = found
             done += len(batch.cells)

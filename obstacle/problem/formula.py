@@ -83,7 +83,7 @@ class Formula:
         with np.errstate(all="ignore"):
             for start in range(0, len(result), _BLOCK):
                 block = slice(start, start + _BLOCK)
-                values = [*np.ascontiguousarray(points[:, block]), *self._constants]
+                values = [*map(np.ascontiguousarray, points[:, block]), *self._constants]
                 for name, index in self._slots.items():
                     values[index] = variables[name][block]
                 for function, arguments, target, last_uses in self._steps:
