@@ -261,10 +261,8 @@ def main() -> None:
             parser.error(f"--{name} must be at least {least}")
 
     for part in given.parts or PARTS:
-        size, draws = (
-            given.size or SIZES[part][given.quick],
-            given.draws or DRAWS[part][given.quick],
-        )
+        size = given.size or SIZES[part][given.quick]
+        draws = given.draws or DRAWS[part][given.quick]
         if part == "overhead":
             overhead(size, given.repeats or (9 if given.quick else 31))
         elif part == "entropy":

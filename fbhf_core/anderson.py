@@ -31,6 +31,18 @@ class Anderson:
     accepted points end as the plain iteration and converge by the method's theorem; or the moves
     at the accepted extrapolations are summable, so they fall below any tolerance. In the second
     case neither convergence of the points themselves nor Fejer monotonicity is claimed.
+
+    Args:
+        memory: The number of earlier moves that it combines with the latest.
+        mixing: The factor of the moves.
+        growth: The safeguard's limit against the best move.
+        envelope: Its limit against the first move.
+        regularisation: Of the least-squares problem, relative to its size.
+        wait: In [0, 1). Zero starts at once.
+        on_refusal: Called for each point that the safeguard turns down.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     memory: int = 8
@@ -62,9 +74,8 @@ class Extrapolator:
         self.on_trial = False  # whether the current point is an extrapolation
         self.first = self.best = math.inf
         self.fallback: State | None = None
-        self.wait_below = (
-            math.inf if options.wait else 0.0
-        )  # the residual at which to go on waiting
+        # The residual under which it goes on waiting.
+        self.wait_below = math.inf if options.wait else 0.0
 
     # Two rings, made at first use. Rows that a short run never reaches are never paged in.
     @cached_property

@@ -23,7 +23,18 @@ def operator_norm(
 ) -> float:
     """The norm of a matrix or `LinearMap` from H to G (Euclidean by default), rounded up.
 
-    `size`, the length of a vector of H, is needed where L has no `shape`.
+    Args:
+        L: The map.
+        H: The space that it maps from.
+        G: The space that it maps into.
+        size: The length of a vector of H. It is needed where L has no `shape`.
+        tolerance: The relative accuracy of Lanczos's estimate.
+
+    Returns:
+        The norm.
+
+    Raises:
+        ProblemError: The size is unknown or wrong, or L returns NaN.
     """
     linear, domain, target = as_linear_map(L), H or Space(), G or Space()
     if size is None:
@@ -39,7 +50,19 @@ def operator_norm(
 
 
 def least_squares(A: Any, b: Any, space: Space | None = None) -> Cocoercive:
-    """The gradient of |A x - b|^2 / 2 for x in `space`, with its constant 1 / |A|^2."""
+    """The gradient of |A x - b|^2 / 2 for x in `space`, with its constant 1 / |A|^2.
+
+    Args:
+        A: A matrix, or a `Matrix` with its norm.
+        b: A value for each of its rows.
+        space: That of x; Euclidean by default.
+
+    Returns:
+        The operator, for use as C1.
+
+    Raises:
+        ProblemError: b has the wrong length, or is not finite.
+    """
     matrix = A if isinstance(A, Matrix) else Matrix(A)
     target = finite(vector(b, "b", matrix.shape[0]), "b")
     norm = operator_norm(matrix, space) if matrix.norm is None else matrix.norm

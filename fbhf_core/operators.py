@@ -18,6 +18,13 @@ class Cocoercive:
 
     The gradient of a convex function is one, with beta = 1 / (its Lipschitz constant).
     `apply` may also be a matrix.
+
+    Args:
+        apply: From x to Cx.
+        beta: The constant, which is positive.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     def __init__(self, apply: Any, beta: float) -> None:
@@ -29,6 +36,13 @@ class Lipschitz:
     """A monotone operator with |Cx - Cy| <= constant |x - y|; `apply` returns a functional.
 
     `apply` may also be a matrix. A constant of `math.inf` means "only continuous".
+
+    Args:
+        apply: From x to Cx.
+        constant: The Lipschitz constant.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     def __init__(self, apply: Any, constant: float) -> None:
@@ -77,6 +91,13 @@ class Matrix(LinearMap):
     """A NumPy array, SciPy sparse matrix or LinearOperator as a `LinearMap`.
 
     Wrapping is automatic; do it yourself only to supply `norm`.
+
+    Args:
+        matrix: The array, sparse matrix or LinearOperator.
+        norm: An upper bound of its norm. Without one, the norm is estimated.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     def __init__(self, matrix: Any, norm: float | None = None) -> None:

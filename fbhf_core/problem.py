@@ -19,6 +19,17 @@ class Dual:
     g or of its conjugate in G's inner product. With neither, the term is the constraint L x =
     shift. `D_inverse` is cocoercive, and zero if left out. `space` is the space G that L maps into;
     the dual variable is a vector of it. `B` with `D_inverse` needs an exact `space.riesz`.
+
+    Args:
+        L: A matrix or a `LinearMap`.
+        B: A maximally monotone operator on G.
+        B_inverse: Its inverse, in place of `B`.
+        space: G; Euclidean by default.
+        shift: A vector of G.
+        D_inverse: The inverse of D.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     def __init__(
@@ -50,6 +61,17 @@ class PrimalDual:
     method, taken in the inner product of `space`. C1 is `Cocoercive`. C2 is monotone: `Lipschitz`,
     a matrix, or a plain function if it is only continuous. `shift` is a functional. Any part may be
     left out; without duals this is the three-operator inclusion 0 in A x + B1 x + B2 x.
+
+    Args:
+        space: The Hilbert space of x; Euclidean by default.
+        A: The part that is taken by its resolvent.
+        C1: The part that is evaluated once a step.
+        C2: The part that gets the half-forward correction.
+        duals: A `Dual` for each composite term.
+        shift: The left side.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     def __init__(

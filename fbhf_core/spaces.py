@@ -23,6 +23,14 @@ class Space:
     `metric` is a vector of positive weights or a symmetric positive definite matrix. A sparse
     matrix or LinearOperator also needs `solve`, which applies its inverse. With an mpi4py `comm`,
     arrays are each rank's own part. For anything else, override `gram`, `riesz` and `total`.
+
+    Args:
+        metric: The weights, or the Gram matrix.
+        solve: Applies the Gram matrix's inverse.
+        comm: The ranks that share each vector.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, or out of range.
     """
 
     # Class-level defaults, so that a subclass need not call __init__.

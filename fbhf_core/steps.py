@@ -19,14 +19,32 @@ SHARE = 0.95
 
 
 def largest_step(beta: float = math.inf, lipschitz: float = 0.0) -> float:
-    """FBHF's bound chi = 4 beta / (1 + sqrt(1 + 16 beta^2 L^2)), with its limits 2 beta, 1 / L."""
+    """FBHF's bound chi = 4 beta / (1 + sqrt(1 + 16 beta^2 L^2)), with its limits 2 beta, 1 / L.
+
+    Args:
+        beta: The cocoercivity constant of B1; infinite if there is none.
+        lipschitz: L, the Lipschitz constant of B2.
+
+    Returns:
+        The bound, which a step has to stay under.
+    """
     return reciprocal(0.25 / beta + math.hypot(0.25 / beta, lipschitz))
 
 
 def largest_sigma(
     beta: float = math.inf, delta: float = 0.0, norms: Sequence[float] = (), theta: float = 1.0
 ) -> float:
-    """The Corollary's bound on sigma_0 = ... = sigma_m."""
+    """The Corollary's bound on sigma_0 = ... = sigma_m.
+
+    Args:
+        beta: The least cocoercivity constant.
+        delta: The Lipschitz constant of C2.
+        norms: The norm of each L_i.
+        theta: The Corollary's extrapolation, in [-1, 1].
+
+    Returns:
+        The bound, which sigma has to stay under.
+    """
     coupling = math.hypot(*norms)
     rho = 1 / largest_step(beta, delta + (1 - theta) / 2 * coupling)
     return reciprocal(rho + (1 + theta) / 2 * coupling)
@@ -35,7 +53,16 @@ def largest_sigma(
 def largest_relaxation(
     sigma: float | Sequence[float], norms: Sequence[float] = (), theta: float = 1.0
 ) -> float:
-    """The Corollary's bound 1 / M on lambda."""
+    """The Corollary's bound 1 / M on lambda.
+
+    Args:
+        sigma: The step, or the steps.
+        norms: The norm of each L_i.
+        theta: The Corollary's extrapolation, in [-1, 1].
+
+    Returns:
+        The bound, which lambda has to stay under.
+    """
     return 1 / (1 / float(np.min(sigma)) + (1 + theta) / 2 * math.hypot(*norms))
 
 

@@ -28,10 +28,8 @@ def assemble(problem: Problem, grid: Grid) -> System:
 
     def in_grid_order(entries: Any) -> sp.csr_array:
         csr = sp.csr_array(entries)[order][:, order].sorted_indices()
-        csr.indptr, csr.indices = (
-            csr.indptr.astype(PETSc.IntType),
-            csr.indices.astype(PETSc.IntType),
-        )
+        csr.indptr = csr.indptr.astype(PETSc.IntType)
+        csr.indices = csr.indices.astype(PETSc.IntType)
         return csr
 
     def stored(form: Any) -> sp.csr_array:

@@ -71,9 +71,7 @@ def squashed_mesh(count: int, comm: MPI.Comm = MPI.COMM_SELF) -> Any:
     side = np.linspace(0, 1, round(count**0.5) + 1)
     rim = np.array(np.meshgrid(side, side)).reshape(2, -1).T
     x = np.vstack([rim[(rim % 1 == 0).any(axis=1)], np.random.default_rng(0).random((count, 2))])
-    cells, element = (
-        Delaunay(x).simplices.astype(np.int64),
-        basix.ufl.element("P", "triangle", 1, shape=(2,)),
-    )
+    cells = Delaunay(x).simplices.astype(np.int64)
+    element = basix.ufl.element("P", "triangle", 1, shape=(2,))
     mine = slice(None if comm.rank == 0 else 0)
     return dolfinx.mesh.create_mesh(comm, cells[mine], ufl.Mesh(element), x[mine] * [1, 0.01])

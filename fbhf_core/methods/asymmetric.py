@@ -27,6 +27,12 @@ class AsymmetricMetric:
     It converges if U >= rho > 0 and K^2 < rho (rho - 1 / (2 beta)), where K is the Lipschitz
     constant of C2 - S. `inverse` applies U^-1 (conjugate gradients by default). `project` is the
     projection onto X in U's norm, or a set such as `prox.Box` for an inner iteration to project on.
+
+    Args:
+        metric: P.
+        project: P_X^U, if the points are to stay in a set.
+        inverse: Applies U^-1.
+        check_steps: False lets a step exceed its bound.
     """
 
     metric: Any
@@ -68,6 +74,11 @@ class VariableMetric:
     of k. Each P_k must meet `AsymmetricMetric`'s condition and lambda_k < 1 / |U_k|, with a margin
     that does not vanish, and the U_k must be bounded. Successive metrics need not be related.
     The constants are computed once for each object, so do not change a metric in place.
+
+    Args:
+        metric: P_k.
+        relaxation: lambda_k. By default 0.95 of its bound.
+        check_steps: False lets a step exceed its bound.
     """
 
     metric: Any

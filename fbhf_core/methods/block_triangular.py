@@ -35,6 +35,12 @@ class BlockTriangular:
     eigenvalues of (P_ii + P_ii*) / 2. With rho > 0 the least eigenvalue of Delta - Upsilon, it
     converges if (|Sigma| + delta)^2 < rho (rho - 1 / (2 beta)) and
     1 / lambda > max |P_ii| + |Upsilon|.
+
+    Args:
+        diagonal: The P_ii, the primal one first.
+        lower: The P_ij under the diagonal.
+        relaxation: lambda. By default 0.95 of its bound.
+        check_steps: False lets a step exceed its bound.
     """
 
     diagonal: Sequence[Any]

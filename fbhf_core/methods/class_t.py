@@ -21,6 +21,13 @@ class ClassT:
     the step is of class T in the space's own norm and has the same fixed points, so the distance
     to every common fixed point of the S_k never grows. The answer is S_k z. The maps stand for the
     whole problem, which only names the space: `PrimalDual(space)`.
+
+    Args:
+        S: From the step count k and z to S_k z.
+        U: From k and a vector d to U_k d.
+        norm: An upper bound of all |U_k|.
+        mu: The step.
+        check_steps: False lets a step exceed its bound.
     """
 
     S: Callable[[int, Array], Array]

@@ -24,6 +24,11 @@ class CondatVu:
 
     With beta_0, beta_i the constants of C1 and D_i^-1, it converges if sigma_i < 2 beta_i and
     1 / tau > 1 / (2 beta_0) + sum |L_i|^2 / (1 / sigma_i - 1 / (2 beta_i)).
+
+    Args:
+        tau: The primal step. By default it is chosen within the bound.
+        sigma: The dual step, or one for each dual. Likewise.
+        check_steps: False lets a step exceed its bound.
     """
 
     tau: float | None = None

@@ -33,6 +33,13 @@ class Corollary:
     of x that returns one. That is Theorem 4.2 for the block-triangular metric of Theorem 5.1. The
     metric's K then stands for delta, and its norm joins the 1 / s_i in the bound on lambda. Metrics
     that change need not be related, but must meet the conditions with a fixed margin.
+
+    Args:
+        sigma: One step for all blocks, or one for each. By default 0.95 of its bound.
+        theta: The extrapolation.
+        relaxation: lambda. By default 0.95 of its bound.
+        metric: The primal metric, which needs `sigma`.
+        check_steps: False lets a step exceed its bound.
     """
 
     sigma: float | Sequence[float] | None = None

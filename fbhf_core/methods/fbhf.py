@@ -31,6 +31,11 @@ class FBHF:
     count k = 0, 1, ... that stays away from 0 and chi, or a `LineSearch`. The default is 0.95 chi,
     or a line search if C2 has no constant. `project` is P_X on the primal variable: a function of
     x, or a set such as `prox.Box`. X must hold a solution, and for a line search lie in dom A.
+
+    Args:
+        step: The step, or how to find it. By default 0.95 of its bound.
+        project: P_X, if the points are to stay in a set.
+        check_steps: False lets a step exceed its bound.
     """
 
     step: float | Callable[[int], float] | LineSearch | None = None
@@ -89,6 +94,11 @@ class Tseng(FBHF):
 
     C1 is treated as part of B2, so it is evaluated twice a step, and at every trial of a line
     search. The bound on the step is 1 / (1 / beta + L).
+
+    Args:
+        step: The step, or how to find it. By default 0.95 of its bound.
+        project: P_X, if the points are to stay in a set.
+        check_steps: False lets a step exceed its bound.
     """
 
     _once = False
@@ -98,7 +108,13 @@ class Tseng(FBHF):
 
 
 class ForwardBackward(FBHF):
-    """z <- P_X J_{step A}(z - step C1 z) with step < 2 beta: the paper's Theorem 2.3, B2 = 0."""
+    """z <- P_X J_{step A}(z - step C1 z) with step < 2 beta: the paper's Theorem 2.3, B2 = 0.
+
+    Args:
+        step: A number, or a function of the step count. By default 0.95 of its bound.
+        project: P_X, if the points are to stay in a set.
+        check_steps: False lets a step exceed its bound.
+    """
 
     def states(self, ops: Evaluator, z: Array) -> States:
         if ops.problem.C2 is not None or ops.problem.duals:

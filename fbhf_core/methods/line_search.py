@@ -20,6 +20,12 @@ class LineSearch:
     `first` is 2 beta epsilon shrink by default (1 without a cocoercive part). FBHF needs
     first < 2 beta epsilon and theta < sqrt(1 - epsilon); Tseng's method needs theta < 1.
     By default theta is 0.95 of its bound.
+
+    Args:
+        epsilon: In (0, 1). It trades the first step against theta.
+        shrink: In (0, 1): the factor from one trial to the next.
+        theta: The constant of the test.
+        first: The first step to try.
     """
 
     epsilon: float = 0.5

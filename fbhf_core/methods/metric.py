@@ -29,6 +29,11 @@ class Metric:
     you have a formula; otherwise an inner iteration finds y, calling A's resolvent many times.
     `K` is the Lipschitz constant of C2 - S. It is computed if C2 is a matrix, and otherwise
     defaults to delta + |S|. Wherever a Metric is expected, a bare P will do.
+
+    Args:
+        P: The linear map.
+        resolvent: (P + A)^-1, in the form above.
+        K: The Lipschitz constant of C2 - S.
     """
 
     P: Any

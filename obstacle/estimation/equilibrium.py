@@ -155,10 +155,8 @@ class Equilibrium:
         width, u = self._cells.vertices.shape[1], self._solved.u + self.correction
         everywhere = [*self._natural, *(self._thin or ())]
         used = np.unique(np.concatenate([[-1], *(facets.cells for facets in everywhere)]))
-        slots, given = (
-            np.zeros(len(self._cells.vertices), np.uint32),
-            np.zeros((used.size, *[width] * 3)),
-        )
+        slots = np.zeros(len(self._cells.vertices), np.uint32)
+        given = np.zeros((used.size, *[width] * 3))
         slots[used[1:]] = np.arange(1, used.size)
         for facets in self._natural:
             rows, j, entity = slots[facets.cells], opposite(facets.entity), list(facets.entity)

@@ -57,10 +57,8 @@ class _RicherSpace:
     def add_cells(self, statement: Statement) -> None:
         space = self._space
         reference, weights = rule(space.mesh.topology.cell_name(), 2 * space.degree + 2)
-        points, coarse = (
-            Points(space.domain, reference),
-            space.V.ufl_element().tabulate(1, reference),
-        )
+        points = Points(space.domain, reference)
+        coarse = space.V.ufl_element().tabulate(1, reference)
         tests = self._element.tabulate(1, reference).swapaxes(1, 2)
         values, slopes, size = tests[0] * weights, tests[1:] * weights, len(self._nodes)
         stiffness = np.einsum("iap,jbp->abijp", slopes, tests[1:]).reshape(
@@ -72,11 +70,9 @@ class _RicherSpace:
         with together(space.comm):
             for batch in batches(points):
                 nodal, frame = self._u(batch.cells), batch.frame(points)
-                u, slope, measure = (
-                    coarse[0] @ nodal,
-                    coarse[1:] @ (nodal - nodal[0]),
-                    frame.measure,
-                )
+                u = coarse[0] @ nodal
+                slope = coarse[1:] @ (nodal - nodal[0])
+                measure = frame.measure
                 terms = sample(batch, frame, u, slope)
                 tangent, reaction = applied(terms.diffusion, slope), np.maximum(terms.reaction, 0.0)
                 flux = measure * (tangent if terms.flux is None else terms.flux)

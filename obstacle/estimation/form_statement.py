@@ -65,11 +65,9 @@ class FormStatement:
 
     def _members(self, integral: Any) -> Flags:
         """Of the owned cells, or of the exterior facets."""
-        mesh, exterior, tags = (
-            self._space.mesh,
-            self._space.domain.exterior,
-            integral.subdomain_data(),
-        )
+        mesh = self._space.mesh
+        exterior = self._space.domain.exterior
+        tags = integral.subdomain_data()
         is_cell, names = integral.integral_type() == "cell", integral.subdomain_id()
         keys = np.arange(cell_count(mesh)) if is_cell else exterior.entities @ [8, 1]
         if names in ("everywhere", ("everywhere",)):
@@ -158,10 +156,8 @@ class FormStatement:
         slopes = space.V.ufl_element().tabulate(1, space.points)[1:]
         for batch in batches(points):
             (values, derivative), frame = evaluate(batch), batch.frame(points)
-            tensor, nodal = (
-                derivative[:-1, :-1],
-                self._u.x.array[space.V.dofmap.list[batch.cells].T],
-            )
+            tensor = derivative[:-1, :-1]
+            nodal = self._u.x.array[space.V.dofmap.list[batch.cells].T]
             flux = applied(tensor, applied(frame.gradients.swapaxes(0, 1), slopes @ nodal))
             size = np.abs(tensor).max(axis=(0, 1))
             noise = 1e-10 * size * np.abs(nodal).max() * np.abs(frame.gradients).max(axis=(0, 1))

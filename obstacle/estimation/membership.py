@@ -11,7 +11,7 @@ from obstacle.backend import MPI
 from obstacle.estimation.lattice import entities, opposite
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
-from obstacle.mesh.geometry import cell_count
+from obstacle.mesh.geometry import cell_count, entity_keys
 
 
 class Members:
@@ -72,5 +72,4 @@ class Members:
         return np.concatenate([keys, *others])
 
     def _keys(self, vertices: Any) -> Any:
-        rows = np.ascontiguousarray(np.sort(self._numbers[vertices], axis=-1))
-        return rows.view(f"V{rows.itemsize * rows.shape[-1]}")[..., 0]
+        return entity_keys(self._numbers[vertices])

@@ -61,7 +61,7 @@ class Neighbour:
         self._solved, self._sides, self._pressure, self._grid = solved, sides, pressure, grid
         self._valued, self._thin = members
         self._vertices, self._cell = space.V.dofmap.list, tuple(range(grid.tdim + 1))
-        self.noise = 1e-9 * (space.largest(u) + space.largest(-u)) + 1e-13 * space.largest(abs(u))
+        self.noise = 1e-9 * (space.relief(u)) + 1e-13 * space.largest(abs(u))
         self.faults: set[str] = set()
         self.points = Points(space.domain, grid.inset(self._cell))
         self._values = {

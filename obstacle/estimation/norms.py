@@ -70,10 +70,8 @@ class Norms:
                 ab = dot(a.compress(moved, axis=-1), slope)  # indexing would put the cells first
                 bb = quadratic(terms.diffusion.compress(moved, axis=-1), slope)
                 if reaction.any():
-                    b, reaction = (
-                        grid.values @ shift.values,
-                        np.broadcast_to(reaction, aa.shape)[:, moved],
-                    )
+                    b = grid.values @ shift.values
+                    reaction = np.broadcast_to(reaction, aa.shape)[:, moved]
                     ab, bb = ab + reaction * correction[:, moved] * b, bb + reaction * b**2
                 self._ab[cells], self._bb[cells] = (volume[moved] * (weights @ v) for v in (ab, bb))
                 self._work[cells] = shift.work

@@ -17,7 +17,7 @@ from obstacle.fem.quadrature import integrate, mass_blocks
 from obstacle.fem.sampling import Field, is_ufl
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.data import Group
-from obstacle.mesh.geometry import entity_nodes
+from obstacle.mesh.geometry import entity_keys, entity_nodes
 from obstacle.parallel import together
 from obstacle.problem.model import Problem
 
@@ -142,8 +142,7 @@ def _disjoint(space: Lagrange, parts: list[Group]) -> list[Group]:
         # By vertices, since a facet inside the mesh can be named from either of its cells.
         linear = space.domain.linear
         vertices = entity_nodes(linear.dofmap.list, linear.ufl_element(), part.dim, part.entities)
-        vertices = np.ascontiguousarray(np.sort(vertices, axis=1))
-        keys = vertices.view(f"V{vertices.itemsize * vertices.shape[1]}").ravel()
+        keys = entity_keys(vertices)
         before = taken.get(part.dim, keys[:0])
         rest.append(Group(part.dim, part.entities[~np.isin(keys, before)]))
         taken[part.dim] = np.concatenate([before, keys])

@@ -7,6 +7,7 @@ import numpy as np
 from obstacle.backend import MPI
 from obstacle.compiled import Flags, Indices, Reals, kernel
 from obstacle.mesh.layout import Layout, Numbers
+from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.matrix import SparseMatrix
 
 _BALANCED = 1e-10  # a load whose total is a smaller share of its size has none
@@ -38,6 +39,11 @@ class FloatingParts:
         return np.asarray(
             self._layout.total(1.0 * np.bincount(self._part, f[self.nodes], self.count))
         )
+
+    def floors_and_lids(self, bounds: Bounds) -> tuple[Reals, Reals]:
+        """Each part's highest lower bound and lowest upper bound; infinite where it has none."""
+        lids = -self.greatest(None if bounds.upper is None else -bounds.upper)
+        return self.greatest(bounds.lower), lids
 
     def greatest(self, x: Reals | None) -> Reals:
         """In each part; minus infinity for None."""

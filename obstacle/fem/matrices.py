@@ -181,10 +181,8 @@ def _range_at_nodes(space: Lagrange, diffusion: float | Reals) -> tuple[Reals, .
         return ()
     ends = []
     for sign in (-1.0, 1.0):
-        in_cells, local = (
-            (sign * np.asarray(diffusion)).max(axis=1),
-            np.full(space.layout.size, -np.inf),
-        )
+        in_cells = (sign * np.asarray(diffusion)).max(axis=1)
+        local = np.full(space.layout.size, -np.inf)
         for nodes in space.V.dofmap.list[: len(in_cells)].T:
             np.maximum.at(local, nodes, in_cells)
         space.layout.agree(local, MPI.MAX)

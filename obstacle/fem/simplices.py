@@ -111,11 +111,9 @@ def _couple(
         top = _span(x, cells[c, 0], cells[c, 3])
         measures[c] = abs(_dot(n3, top))
         if couplings.size:
-            n0, n1, n2 = (
-                _cross(_span(x, cells[c, 1], cells[c, 3]), far),
-                _cross(b, top),
-                _cross(top, a),
-            )
+            n0 = _cross(_span(x, cells[c, 1], cells[c, 3]), far)
+            n1 = _cross(b, top)
+            n2 = _cross(top, a)
             factor /= 6 * measures[c]
             couplings[c, 0], couplings[c, 1] = factor * _dot(n0, n1), factor * _dot(n0, n2)
             couplings[c, 2], couplings[c, 3] = factor * _dot(n1, n2), factor * _dot(n0, n3)

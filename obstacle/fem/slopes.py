@@ -28,5 +28,5 @@ def typical_slope(
         flux = space.total(np.abs(load[pushed])) / measure * reach / diffusion
         sag = reach * math.exp(min(math.log(flux) / (p - 1), 200.0)) if flux else 0.0
         heights.append(conditions.bounds.clip(start + sign * sag * pushed))
-    relief = space.largest(np.array(heights)) + space.largest(-np.array(heights))
+    relief = space.relief(np.array(heights))
     return 10.0 ** round(math.log10(relief / reach)) if relief > 0 else 1.0

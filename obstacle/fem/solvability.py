@@ -17,8 +17,7 @@ from obstacle.multigrid.volume import Volume
 def check_held(parts: FloatingParts, operator: Operator, bounds: Bounds) -> None:
     """A part that only bounds can hold needs one on the side that its load pushes towards."""
     loads = parts.net_loads(operator.load, operator.absorption)
-    floors = np.isfinite(parts.greatest(bounds.lower))
-    lids = np.isfinite(parts.greatest(None if bounds.upper is None else -bounds.upper))
+    floors, lids = np.isfinite(parts.floors_and_lids(bounds))
     loose = (loads != 0) & ~np.where(loads > 0, lids, floors)
     loose &= ~parts.have_reaction(operator.absorption)
     if operator.skew is not None:  # a flow weighs the load unevenly, so only one sign settles it

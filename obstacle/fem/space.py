@@ -233,6 +233,10 @@ class Lagrange:
     def largest(self, values: float | Reals) -> float:
         return self.layout.greatest(np.asarray(values).max(initial=-np.inf))
 
+    def relief(self, values: Reals) -> float:
+        """The greatest value less the least."""
+        return self.largest(values) + self.largest(-values)
+
     def _nodal_by_region(self, field: Field, where: Flags | None, elsewhere: float) -> Reals:
         choice, fields = field.regions(self.domain)
         wanted = np.ones(self.layout.size, np.bool_) if where is None else where

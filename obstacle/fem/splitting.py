@@ -57,12 +57,11 @@ def split_nonlinear(
     if not -space.largest(-ratios) > 1e-9 * space.largest(ratios):
         stiffness = laplacian.scaled(max(space.largest(ratios), 0.0) or 1.0)
     if skew is None:  # at a flat start that can be chance
-        relief = space.largest(start) + space.largest(-start) or space.largest(np.abs(start)) or 1.0
+        relief = space.relief(start) or space.largest(np.abs(start)) or 1.0
         noise = np.random.default_rng(space.comm.rank).random(start.size)
         try:
-            skew = _symmetric_and_skew(space, form.jacobian(_rough(start, relief * noise, bounds)))[
-                1
-            ]
+            jacobian = form.jacobian(_rough(start, relief * noise, bounds))
+            _, skew = _symmetric_and_skew(space, jacobian)
         except ValueError:  # the data are undefined there
             skew = laplacian
     stiffness = replace(stiffness, sums=np.maximum(stiffness.row_sums(), 0.0))

@@ -85,10 +85,8 @@ def _mesh(
 ) -> Any:
     """`maps` are those of the cells, the vertices and the nodes."""
     cpp, (cell_map, vertex_map, node_map) = dolfinx.cpp, maps
-    kind, table = (
-        dolfinx.mesh.CellType[element.cell_type.name],
-        cpp.graph.AdjacencyList_int32(cells),
-    )
+    kind = dolfinx.mesh.CellType[element.cell_type.name]
+    table = cpp.graph.AdjacencyList_int32(cells)
     topology = cpp.mesh.Topology(kind, vertex_map, cell_map, table, origins)
     shape = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
     geometry = cpp.mesh.Geometry_float64(

@@ -46,10 +46,8 @@ def _exterior_facets(mesh: Any) -> NDArray[np.int32]:
     """The owned facets that one cell has. DOLFINx's list can miscount where a surface branches."""
     topology, tdim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(tdim, tdim - 1)
-    layout, facets = (
-        Layout.of(mesh.comm, topology.index_map(tdim - 1)),
-        topology.connectivity(tdim, tdim - 1),
-    )
+    layout = Layout.of(mesh.comm, topology.index_map(tdim - 1))
+    facets = topology.connectivity(tdim, tdim - 1)
     cells = np.bincount(facets.array[: facets.offsets[cell_count(mesh)]], minlength=layout.size)
     layout.accumulate(cells)
     return np.flatnonzero(cells == 1).astype(np.int32)

@@ -131,7 +131,13 @@ def stretches(mesh: Any) -> Reals:
     return np.asarray(axes[:, 0] / axes[:, mesh.topology.dim - 1])
 
 
-def entity_nodes(V_dofs: NDArray[np.int32], element: Any, dim: int, entities: Any) -> Any:
+def entity_keys(vertices: NDArray[np.integer]) -> NDArray[np.void]:
+    """One value for each row of vertices, whatever their order, that NumPy can sort and compare."""
+    rows = np.ascontiguousarray(np.sort(vertices, axis=-1))
+    return rows.view(f"V{rows.itemsize * rows.shape[-1]}")[..., 0]
+
+
+def entity_nodes(V_dofs: NDArray[np.integer], element: Any, dim: int, entities: Any) -> Any:
     """The nodes on the closure of each (cell, local index) entity, a row each."""
     closure = np.array(element.entity_closure_dofs[dim])
     return V_dofs[entities[:, :1], closure[entities[:, 1]]]

@@ -19,7 +19,7 @@ from obstacle.mesh.geometry import (
     is_cellwise,
     lagrange_space,
 )
-from obstacle.mesh.layout import Layout, Numbers, global_numbers, owners, ranges_of
+from obstacle.mesh.layout import Layout, Numbers, global_numbers, localised, owners, ranges_of
 
 
 def with_ghost_cells(functions: Mapping[str, Any]) -> dict[str, Any]:
@@ -76,10 +76,7 @@ def _ghosted(mesh: Any) -> Any:
 def _extended(comm: MPI.Comm, index_map: Any, table: Any, rows: Numbers) -> tuple[Any, Any]:
     """The map with the ghosts that `rows` of global numbers need, and `table` with those rows."""
     (first, end), ranges = index_map.local_range, ranges_of(comm, index_map.size_local)
-    is_foreign = (rows < first) | (rows >= end)
-    ghosts = np.concatenate([index_map.ghosts, np.setdiff1d(rows[is_foreign], index_map.ghosts)])
-    order, local = np.argsort(ghosts), rows - first
-    local[is_foreign] = end - first + order[np.searchsorted(ghosts, rows[is_foreign], sorter=order)]
+    local, ghosts = localised(rows, first, end, index_map.ghosts)
     holders = owners(ranges, ghosts).astype(np.int32)
     extended = dolfinx.cpp.common.IndexMap(comm, end - first, ghosts, holders, 1204)
-    return extended, np.concatenate([table, local], dtype=np.int32)
+    return extended, np.concatenate([table, local.view(np.int32)], dtype=np.int32)

@@ -145,3 +145,17 @@ class Layout:
 
     def least(self, value: float) -> float:
         return float(self.total(value, MPI.MIN))
+
+
+def localised(
+    numbers: Numbers, begin: int, end: int, ghosts: Numbers
+) -> tuple[NDArray[np.uint32], Numbers]:
+    """Local indices for global numbers, and `ghosts` followed by those that it lacked."""
+    indices = numbers.astype(np.uint32)
+    indices -= np.uint32(begin % 2**32)
+    outside = np.flatnonzero((numbers < begin) | (numbers >= end))
+    foreign = numbers.ravel()[outside]
+    ghosts = np.concatenate([ghosts, np.setdiff1d(foreign, ghosts)])
+    order = np.argsort(ghosts)
+    indices.ravel()[outside] = end - begin + order[np.searchsorted(ghosts, foreign, sorter=order)]
+    return indices, ghosts

@@ -28,11 +28,9 @@ class DirectSolver:
 
     def __init__(self, matrix: SparseMatrix) -> None:
         layout, (starts, columns, _) = matrix.layout, matrix.csr
-        self._layout, self._rows, self._columns = (
-            layout,
-            matrix.rows()[: starts[-1]],
-            columns[: starts[-1]],
-        )
+        self._layout = layout
+        self._rows = matrix.rows()[: starts[-1]]
+        self._columns = columns[: starts[-1]]
         numbers, size = layout.numbers().astype(PETSc.IntType), (layout.owned, layout.unknowns)
         self._block = PETSc.Mat().create(layout.comm)
         self._block.setSizes((size, size))

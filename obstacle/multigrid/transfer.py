@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from obstacle.compiled import Flags, Indices, Reals
-from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows
+from obstacle.mesh.layout import Forest, Layout, Numbers, fetch_rows, localised
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.multigrid import galerkin, smoothing
 from obstacle.multigrid.matrix import SparseMatrix
@@ -26,7 +26,7 @@ class Transfer:
         comm = fine.comm
         numbers, self.weights, self._kept = _local_rows(fine, prolongation)
         begin, end = ranges[comm.rank : comm.rank + 2]
-        self.parents, ghosts = _localised(numbers, begin, end, np.empty(0, np.int64))
+        self.parents, ghosts = localised(numbers, begin, end, np.empty(0, np.int64))
         size = int(end - begin) + ghosts.size
         owned = slice(fine.owned)
         self._transpose = galerkin.transpose(self.parents[owned], self.weights[owned], size)
@@ -158,7 +158,7 @@ class Transfer:
         senders = np.repeat(np.arange(comm.size), [len(part) for part in parts])
         rows, wanted, sources = np.concatenate(parts).T.copy()
         known = ghosts.size
-        wanted, ghosts = _localised(wanted, begin, end, ghosts)
+        wanted, ghosts = localised(wanted, begin, end, ghosts)
         size, new = owned + ghosts.size, ghosts.size - known
         keys = (rows - begin) * size + wanted
 
@@ -193,15 +193,3 @@ def _local_rows(fine: Layout, prolongation: Prolongation) -> tuple[Numbers, Real
         ghost_rows = fetch_rows(fine.comm, fine.ranges, fine.ghosts, *tables)
         tables = [np.concatenate(pair) for pair in zip(tables, ghost_rows, strict=True)]
     return tables[0], tables[1], np.ascontiguousarray(tables[2][: fine.owned, 0])
-
-
-def _localised(numbers: Numbers, begin: int, end: int, ghosts: Numbers) -> tuple[Indices, Numbers]:
-    """Local indices for global numbers, and `ghosts` followed by those that it lacked."""
-    indices = numbers.astype(np.uint32)
-    indices -= np.uint32(begin % 2**32)
-    outside = np.flatnonzero((numbers < begin) | (numbers >= end))
-    foreign = numbers.ravel()[outside]
-    ghosts = np.concatenate([ghosts, np.setdiff1d(foreign, ghosts)])
-    order = np.argsort(ghosts)
-    indices.ravel()[outside] = end - begin + order[np.searchsorted(ghosts, foreign, sorter=order)]
-    return indices, ghosts

@@ -43,11 +43,9 @@ class UpwindLevel(Level):
 
     def follow_finer(self, rows: Flags) -> None:
         if self.matrix.values is self.galerkin.values:
-            self.matrix, self._upwinding, rows = (
-                self.galerkin.zeros_like(),
-                _UPWINDING,
-                self.everywhere,
-            )
+            self.matrix = self.galerkin.zeros_like()
+            self._upwinding = _UPWINDING
+            rows = self.everywhere
         self.refresh(rows)
 
     def refresh(self, rows: Flags) -> None:

@@ -24,8 +24,11 @@ class Series:
     def __init__(self) -> None:
         self._columns = {name: array("d") for name in ("time_step", "time")}
 
+    def __len__(self) -> int:
+        return len(self._columns["time"])
+
     def append(self, row: Mapping[str, float]) -> None:
-        length = len(self._columns["time"])
+        length = len(self)
         for name in row:
             if name not in self._columns:
                 self._columns[name] = array("d", [math.nan]) * length

@@ -90,9 +90,7 @@ class Recorder:
 
     def _keep_up(self) -> None:
         """In at most a twentieth of the time, once that counts."""
-        if (started := time.monotonic()) >= self._next_index or len(
-            self.series.columns["time"]
-        ) < 50:
+        if (started := time.monotonic()) >= self._next_index or len(self.series) < 50:
             self.write_index()
             self._next_index = started + 20 * (time.monotonic() - started)
 

@@ -58,7 +58,8 @@ class Table:
         given = zip(OPTIONS, (variable, ends, missing), strict=True)
         self.options = {key: value for key, value in given if value is not None}
         number = None if str(missing).lower() == "nan" else as_number(missing)
-        self._raster = raster = read_raster(self.path, variable, ends is not None)
+        raster = read_raster(self.path, variable, ends is not None)
+        self._raster = raster  # while it lives, other tables of the file share it
         self._points: Array | None = None
         self._rotation = None if raster is None else raster.rotation
         if raster is None:

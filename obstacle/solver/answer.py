@@ -46,7 +46,7 @@ def _close_gaps(u: Reals, scale: ErrorScale, share: float) -> None:
     Where contact carries no pressure, chance would otherwise decide which nodes count.
     """
     space, matrices, norm = scale.space, scale.matrices, scale.norm
-    relief = space.largest(u) + space.largest(-u)
+    relief = space.relief(u)
     reach: float | Reals = share / 2 * relief
     if matrices.diffusion_range:  # the same gap stands for more force in a stiff material
         reach = reach * matrices.least_diffusion / matrices.diffusion_range[1]

@@ -41,8 +41,7 @@ def _resting_heights(problem: DiscreteProblem, otherwise: float | None) -> Reals
         mean = volume.target / problem.layout.total(volume.weights.sum())
         return np.full(parts.count, mean if otherwise is None else otherwise)
 
-    floor = parts.greatest(bounds.lower)
-    lid = -parts.greatest(None if bounds.upper is None else -bounds.upper)
+    floor, lid = parts.floors_and_lids(bounds)
     loads = parts.net_loads(operator.load, operator.absorption)
     # Without a reaction a part rests on the bound that its load pushes towards, or on the other.
     pushed, other = np.where(loads > 0, lid, floor), np.where(loads > 0, floor, lid)

@@ -54,10 +54,8 @@ def _unbalanced(
         if lower.size:
             force, touches = min(force, diagonal[i] * (u[i] - lower[i])), u[i] == lower[i]
         if upper.size:
-            force, touches = (
-                max(force, diagonal[i] * (u[i] - upper[i])),
-                touches or u[i] == upper[i],
-            )
+            force = max(force, diagonal[i] * (u[i] - upper[i]))
+            touches = touches or u[i] == upper[i]
         if touches and force != 0.0:
             pull += force * force / diagonal[i]
         forces[i] = force

@@ -85,10 +85,9 @@ class ErrorScale:
     @cached_property
     def _sag(self) -> float:
         """About how far the load would bend the whole membrane."""
-        load = self.space.total(np.abs(self.problem.operator.load)) / self.space.total(
-            self.space.weights
-        )
-        return load * self.space.length**2 / self.matrices.least_diffusion
+        space = self.space
+        load = space.total(np.abs(self.problem.operator.load)) / space.total(space.weights)
+        return load * space.length**2 / self.matrices.least_diffusion
 
     def rule(
         self,

@@ -56,11 +56,9 @@ class Evolution:
         with clock.stage("assemble"):
             state = self._initial_state()
             self._save(0.0, state)
-        stepper, most, saves = (
-            Stepper(time, state["u"], space.largest),
-            0,
-            min(time.save, time.steps),
-        )
+        stepper = Stepper(time, state["u"], space.largest)
+        most = 0
+        saves = min(time.save, time.steps)
         for number in range(1, time.steps + 1):
             moment = {
                 "time": stepper.time_at(number),

@@ -42,7 +42,7 @@ def report(
         summary["error"] = errors(space, u, exact, space.nodal(exact))
     if space.degree == 2:
         summary["bound_violation"] = violation = _violation(problem, space, u)
-        if violation > _VISIBLE * (relief := space.largest(u) + space.largest(-u)) > 0:
+        if violation > _VISIBLE * (relief := space.relief(u)) > 0:
             summary["notes"].append(
                 f"between its nodes u crosses a bound by up to {violation:.3g}, which is "
                 f"{violation / relief:.1%} of its range. Refine the mesh, or use degree 1"

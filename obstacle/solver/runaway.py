@@ -47,7 +47,6 @@ class Runaway:
         if (parts := operator.floating) is None:
             return False
         low, high = -parts.greatest(-u), parts.greatest(u)
-        has_floor = np.isfinite(parts.greatest(bounds.lower))
-        has_lid = np.isfinite(parts.greatest(None if bounds.upper is None else -bounds.upper))
+        has_floor, has_lid = np.isfinite(parts.floors_and_lids(bounds))
         is_far = (np.abs(low) > 1e9 * (high - low)) & ~np.where(low > 0, has_lid, has_floor)
         return bool((is_far & ~parts.have_reaction(operator.absorption)).any())

@@ -60,14 +60,9 @@ def solve_on(
 
         if not can_assess(measures):
             return Stationary(assembler, measures, None)
-        parts = (
-            assembler.places,
-            assembler.law,
-            outcome.finest.pressure * (problem.volume is not None),
-        )
-        return Stationary(
-            assembler, measures, assess(measures, state(inequality.space, problem, *parts))
-        )
+        pressure = outcome.finest.pressure * (problem.volume is not None)
+        statement = state(inequality.space, problem, assembler.places, assembler.law, pressure)
+        return Stationary(assembler, measures, assess(measures, statement))
 
 
 def _tolerance(problem: Problem) -> float | None:

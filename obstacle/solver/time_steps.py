@@ -50,10 +50,8 @@ class Stepper:
     def accept(self, position: float, u: Reals, contact: Flags) -> None:
         change, self._euler_steps = u - self.u, self._euler_steps - 1
         # BDF2 would carry on half of a bound's jump, however short the steps.
-        pushed, relief = (
-            self._largest(np.abs(change[contact])),
-            self._largest(u) + self._largest(-u),
-        )
+        pushed = self._largest(np.abs(change[contact]))
+        relief = self._largest(u) + self._largest(-u)
         if pushed > max(_JUMP * self._largest(np.abs(self._change)), relief / self._time.steps):
             self._euler_steps = 1
         self.u, self._change = u, change

@@ -43,10 +43,8 @@ def row(run: Run) -> Row:
     for name in _NESTED:
         flat |= {f"{name}.{key}": value for key, value in (summary.get(name) or {}).items()}
     flat |= {f"probes.{k}": value for k, value in enumerate(summary.get("probes", ()))}
-    for key in (
-        "time.end",
-        "time.steps",
-    ):  # those reached; the columns are for the values asked for
+    # These are the ones reached, and the columns are for the values asked for.
+    for key in ("time.end", "time.steps"):
         flat.pop(key, None)
     flat.pop("written_by", None)
     flat["folder"] = run.folder.as_posix()

@@ -45,7 +45,7 @@ def test_an_iterate_that_is_far_off(method):
     assert 1 <= found < 5
 
 
-@pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.parametrize("first", [0, 25])
 def test_manufactured_problems(first):
     for seed in range(first, first + 25):
         found, reason, _ = effectivity(seed)

@@ -37,7 +37,7 @@ def write(path, heights=HEIGHTS, transform=NORTH_UP, driver="GTiff", **options):
             "a.tif",
             {"transform": Affine(2, 0, -3, 0, 5, 1), "compress": "deflate", "bigtiff": "yes"},
         ),
-        ("a.tif", {"transform": NORTH_UP * Affine.rotation(30)}),
+        ("a.tif", {"transform": NORTH_UP @ Affine.rotation(30)}),
         ("a.tif", {"heights": (8 * HEIGHTS).astype("i2"), "nodata": 8 * HEIGHTS[1, 2]}),
         ("a.asc", {"driver": "AAIGrid", "nodata": HEIGHTS[0, 1]}),
         ("a.nc", {"driver": "netCDF", "nodata": HEIGHTS[3, 1], "crs": "EPSG:32633"}),
@@ -56,7 +56,7 @@ def test_the_heights_are_where_gdal_finds_them(tmp_path, name, options):
     with rasterio.open(tmp_path / name) as file:
         expected = file.read(1, masked=True).astype(float).filled(np.nan)
         centres = file.xy(*np.indices(expected.shape).reshape(2, -1))
-        corner, beyond = file.transform * (0, 0), file.transform * (-0.1, 0)
+        corner, beyond = file.transform @ (0, 0), file.transform @ (-0.1, 0)
     table = Table(tmp_path / name)
     np.testing.assert_allclose(table(centres), expected.ravel(), atol=1e-8)
     assert table(np.c_[list(corner)]) == pytest.approx(expected[0, 0])

@@ -111,10 +111,8 @@ def _shared_nodes(raw: RawMesh, points: Array, cells: Block) -> tuple[Array, Blo
         columns = [k for k, entity in enumerate(entities) if len(entity) == size]
         corners = nodes[:, [list(entities[k]) for k in columns]].reshape(-1, size)
         (first, ids), listed = distinct(corners), nodes[:, columns].ravel()
-        own, width = (
-            listed[first],
-            np.abs(points[corners[:, 0]] - points[corners[:, 1]]).max(axis=1),
-        )
+        own = listed[first]
+        width = np.abs(points[corners[:, 0]] - points[corners[:, 1]]).max(axis=1)
         for node in listed[np.abs(points[listed] - points[own[ids]]).max(axis=1) > 0.01 * width]:
             raise InputError(f"two cells curve their common side apart at {place(points[[node]])}")
         if count := np.count_nonzero(own[ids] != listed):

@@ -98,9 +98,8 @@ class MultigridMetric:
         """T, and the boundary space in which it has at most this norm."""
         nodes, weight, top = self.boundary.owned, self.boundary.weight, self.multigrid.top
         assert weight is not None
-        return Trace(nodes, norm, top.matrix.diagonal[nodes]), LumpedSpace(
-            top.layout, norm**2 * weight
-        )
+        boundary_space = LumpedSpace(top.layout, norm**2 * weight)
+        return Trace(nodes, norm, top.matrix.diagonal[nodes]), boundary_space
 
     def gradient(self, problem: DiscreteProblem, u: Reals) -> Reals:
         """C1: the energy's gradient, with that of |T u - psi|^2 / 2 under the boundary weight.

@@ -48,14 +48,12 @@ class StiffnessMetric(MultigridMetric):
     def _estimate_constants(self, matrices: Matrices) -> None:
         H = H1(self.multigrid.top.matrix, NeumannSolve(lambda: self.multigrid, 1e-3))
         if matrices.remainder is not None:
-            rest = matrices.remainder + _between(matrices.remainder, self.boundary.flags).scaled(-1)
+            rest = _without_inflow(matrices.remainder, self.boundary.flags)
             whole = self._stiffened(matrices.stiffness + rest)
             least, most = extreme_eigenvalues(whole.__matmul__, H)
             if matrices.lower_order is not None:
                 # A steep surface has next to no stiffness, so the rest must be monotone alone.
-                alone = matrices.lower_order + _between(
-                    matrices.lower_order, self.boundary.flags
-                ).scaled(-1)
+                alone = _without_inflow(matrices.lower_order, self.boundary.flags)
                 least = min(least, extreme_eigenvalues(alone.__matmul__, H)[0] + 1e-3)
             if least < -1e-7:
                 raise InputError(
@@ -123,6 +121,10 @@ class SobolevMetric(StiffnessMetric):
     def _clamped(self) -> Multigrid:
         flags = self.boundary.flags
         return self.copy_of_hierarchy(self.multigrid.top.matrix, flags, flags)
+
+
+def _without_inflow(matrix: SparseMatrix, dirichlet: Flags) -> SparseMatrix:
+    return matrix + _between(matrix, dirichlet).scaled(-1)
 
 
 def _between(matrix: SparseMatrix, dirichlet: Flags) -> SparseMatrix:
