@@ -20,7 +20,6 @@ _ROUNDS = 36  # each looks at half of the segment before
 # Of a cell's departure from a linear function: a smaller step is not looked for. That departure
 # falls as cells multiply, so a coarse mesh gets a smaller share, and can afford it.
 _FINEST, _PER_CELL, _COARSEST = 1e-4, 1e-6, 0.03
-_QUARTERS = np.linspace(0, 1, 5)[:, None]
 
 
 def jump_finder(
@@ -76,15 +75,23 @@ def _neighbours(grid: Lattice) -> tuple[Any, Any]:
 
 def _persists(field: Field, starts: Reals, ends: Reals, least: Reals) -> bool:
     """Follow the half of each segment that bends most, for as long as the bend is not small."""
+
+    def at(shares: list[float]) -> Reals:
+        x = starts[:, None] + np.array(shares)[:, None] * spans[:, None]
+        return field.at_points(x.reshape(3, -1)).reshape(x.shape[1:])
+
+    spans = ends - starts
+    known = at([0.0, 0.5, 1.0])
     for _ in range(_ROUNDS):
-        x = starts[:, None] + _QUARTERS * (ends - starts)[:, None]
-        values = field.at_points(x.reshape(3, -1)).reshape(x.shape[1:])
+        values = np.empty((5, least.size))
+        values[::2], values[1::2] = known, at([0.25, 0.75])
         if not np.isfinite(values).all():
             return True
         bends = np.abs(np.diff(values, 2, axis=0))
         kept = np.flatnonzero(bends.max(axis=0) > least)
         if not kept.size:
             return False
-        first = bends[:, kept].argmax(axis=0)
-        starts, ends, least = x[:, first, kept], x[:, first + 2, kept], least[kept]
+        first, spans = bends.take(kept, axis=1).argmax(axis=0), spans.take(kept, axis=1) / 2
+        starts, least = starts.take(kept, axis=1) + first / 2 * spans, least[kept]
+        known = values.take((first + np.arange(3)[:, None]) * values.shape[1] + kept)
     return True

@@ -37,6 +37,13 @@ def block(size: int, sweeps: int, turn: int) -> tuple[int, int]:
     return max(first, 0), min(first + _BLOCK, size)
 
 
+@piece
+def interleaved(first: int, end: int, count: int) -> np.uint64:
+    """A block's rows from its two halves in turn. A row has to wait for the value of the one
+    before it, and meanwhile the processor can work on the other half."""
+    return np.uint64(first + (count >> 1) + (count & 1) * ((end - first + 1) >> 1))
+
+
 @kernel
 def invert_diagonal(diagonal: Reals, rows: Flags, inverse: Reals) -> None:
     for i in range(inverse.size):
@@ -58,15 +65,23 @@ def relax(
     omega: float,
 ) -> None:
     """Sweep over `rows`, or over all if that is empty."""
-    size = rows.size or starts.size - 1
+    size, keep = rows.size or starts.size - 1, 1 - omega
     for turn in range(turns(size, sweeps)):
-        for count in range(*block(size, sweeps, turn)):
-            i = np.uint64(rows[count] if rows.size else count)
+        first, end = block(size, sweeps, turn)
+        if rows.size or damping.size:
+            for count in range(first, end):
+                i = np.uint64(rows[count] if rows.size else count)
+                if inverse[i] != 0.0:
+                    total = rhs[i] - row_product(starts, columns, values, i, x)
+                    if damping.size:
+                        total += damping[i] * x[i]
+                    x[i] += omega * (total * inverse[i] - x[i])
+            continue
+        for count in range(end - first):
+            i = interleaved(first, end, count)
             if inverse[i] != 0.0:
-                total = rhs[i] - row_product(starts, columns, values, i, x)
-                if damping.size:
-                    total += damping[i] * x[i]
-                x[i] += omega * (total * inverse[i] - x[i])
+                ease, others = omega * inverse[i], row_product(starts, columns, values, i, x)
+                x[i] = ease * rhs[i] + keep * x[i] - ease * others
 
 
 @kernel
