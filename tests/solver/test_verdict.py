@@ -24,12 +24,12 @@ def lifted(height, **kind):
 
 def test_no_random_hard_problem_is_converged_and_wrong():
     # Only triangles of degree 1, so that few forms have to be compiled.
-    draws = [hard_problems.draw(seed, [("triangle", 1)]) for seed in range(5000, 5040)]
+    draws = [hard_problems.draw(seed, [("triangle", 1)]) for seed in range(5000, 5080)]
     outcomes = [hard_problems.judge(case)[0] for case in draws]
     assert [
         hard_problems.describe(c) for c, o in zip(draws, outcomes, strict=True) if o == "WRONG"
     ] == []
-    assert outcomes.count("right") >= 35
+    assert outcomes.count("right") >= 70
 
 
 def test_the_judge_of_those_problems_sees_a_wrong_answer(monkeypatch):
