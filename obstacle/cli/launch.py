@@ -102,6 +102,11 @@ def join_job() -> None:
     )
 
 
+def is_launched() -> bool:
+    """Whether mpirun or srun started this process, and so passes on what it prints."""
+    return any(size in os.environ for size, _, _ in _LAUNCHERS)
+
+
 def is_root() -> bool:
     """Whether this is the one process that talks to the user."""
     comm = _running_world()

@@ -12,6 +12,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
+from obstacle.cli import launch
+
 _STAGES = {
     "load": "loading the solver",
     "mesh": "building the mesh",
@@ -41,6 +43,8 @@ class Progress:
     def __init__(self, shown: bool, interrupted: Callable[[], bool]) -> None:
         self._event: Mapping[str, Any] = {"stage": "mesh"}
         self._interrupted = interrupted
+        # Open MPI and `srun -u` give each rank a terminal, even when the job's output is a file.
+        self._rewind = "\r\033[K" if sys.stdout.isatty() and not launch.is_launched() else ""
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._show, daemon=True) if shown else None
 
@@ -48,7 +52,7 @@ class Progress:
         if "mesh" not in event:
             self._event = event
         elif self._thread is not None:
-            say(("\r\033[K" if sys.stdout.isatty() else "") + _mesh_line(event))
+            say(self._rewind + _mesh_line(event))
 
     def __enter__(self) -> Self:
         if self._thread is not None:
@@ -61,8 +65,8 @@ class Progress:
             self._thread.join()
 
     def _show(self) -> None:
-        started, terminal = time.monotonic(), sys.stdout.isatty()
-        rewind, end = ("\r\033[K", "") if terminal else ("", "\n")
+        started, rewind, terminal = time.monotonic(), self._rewind, bool(self._rewind)
+        end = "" if terminal else "\n"
         due, told = 1.0 if terminal else 2.0, False
         while not self._done.wait(0.25):
             elapsed, stopping = time.monotonic() - started, self._interrupted()

@@ -1,7 +1,9 @@
 """The commands as a user meets them: output, exit statuses, and what is left on disk."""
 
+import contextlib
 import csv
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -115,6 +117,22 @@ def test_a_long_run_shows_its_progress(capsys):
             time.sleep(0.1)
             out += capsys.readouterr().out
     assert "1,050,625 unknowns, step 3, residual 2.0e-05" in out
+
+
+@pytest.mark.parametrize("launcher", [None, "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_only_the_users_own_terminal_gets_a_rewritten_line(monkeypatch, launcher):
+    for name in [launcher, "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"] if launcher else []:
+        monkeypatch.setenv(name, "1" if name == launcher else "0")
+    screen, terminal = os.openpty()
+    with (
+        open(screen, "rb", buffering=0) as shown,
+        open(terminal, "w") as out,
+        contextlib.redirect_stdout(out),
+        report.Progress(True, lambda: True),
+    ):
+        first = shown.read(200)
+    assert b"stopping" in first
+    assert (b"\033[K" in first) == (launcher is None)
 
 
 def test_help_examples_and_load_need_no_fenics(environment):

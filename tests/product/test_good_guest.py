@@ -118,7 +118,7 @@ print(dolfinx.fem.assemble_scalar(compile_form(mesh.comm, 3 * ufl.dx(mesh))))
 def test_every_node_clears_its_own_stale_forms(mpirun, tmp_path):
     script = """
 import os, pathlib
-os.environ["XDG_CACHE_HOME"] = cache = os.path.abspath("node" + os.environ["PMI_RANK"])
+os.environ["XDG_CACHE_HOME"] = cache = os.path.abspath(f"node{os.getpid()}")
 from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.fem.forms import compile_form
 (folder := pathlib.Path(cache, "fenics", "fbhf-obstacle")).mkdir(parents=True)
