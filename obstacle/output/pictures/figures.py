@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from obstacle.output import MARK
 from obstacle.output.pictures import scenes
@@ -20,6 +20,17 @@ from obstacle.output.pictures.renderers import Renderer
 from obstacle.output.pictures.scenes import CONTACT, INK, MEMBRANE, OBSTACLE, Colours, Layer
 
 _PRESSURE = "contact pressure"
+
+
+class _Ticks(ScalarFormatter):
+    """A common power of ten is set as a formula. The ticks are plain text, which is far quicker."""
+
+    def __init__(self) -> None:
+        super().__init__(useMathText=True)
+        self.set_powerlimits((-3, 5))
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos).removeprefix(r"$\mathdefault{").removesuffix("}$")
 
 
 def title(summary: dict[str, Any]) -> str:
@@ -34,12 +45,18 @@ def encode(figure: Figure, kind: str = "png") -> bytes:
     content = BytesIO()
     mark = {"Software" if kind == "png" else "Creator": MARK}
     quick = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
-    figure.savefig(content, format=kind, dpi=180, metadata=mark, bbox_inches="tight", **quick)
+    # Left to find the layout and the margins itself, savefig would draw everything twice.
+    figure.set_dpi(180)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    figure.set_layout_engine(None)
+    box = figure.get_tightbbox().padded(0.1)
+    figure.savefig(content, format=kind, dpi=180, metadata=mark, bbox_inches=box, **quick)
     return content.getvalue()
 
 
 def load_fonts() -> None:
-    """The first formula in a figure takes a third of a second, which can pass while waiting."""
+    """The first formula in a figure is slow, and that time can pass while waiting."""
     (figure := Figure((1, 1))).text(0, 0, "$u$ 1")
     encode(figure)
 
@@ -145,8 +162,7 @@ def _colour_bar(axes: Axes, colours: Colours, label: str) -> None:
     unit = 0.04 * max(axes.get_box_aspect() or 1.0, 1.0)  # as wide beside a narrow domain
     height = 1.0 if axes.axison else 0.7
     bar = axes.inset_axes((1 + 1.2 * unit, (1 - height) / 2, unit, height))
-    axes.figure.colorbar(colours.scale, cax=bar, extend=colours.extend)
-    bar.ticklabel_format(scilimits=(-3, 5), useMathText=True)
+    axes.figure.colorbar(colours.scale, cax=bar, extend=colours.extend, format=_Ticks())
     bar.set_ylabel(label, rotation=90 if label == _PRESSURE else 0, va="center", labelpad=12)
 
 
@@ -214,7 +230,8 @@ def plan(axes: Axes, fields: Fields, layers: list[Layer]) -> None:
     axes.set(xlim=(left, right), ylim=(bottom, top))
     width, height = (sides := np.array([right - left, top - bottom])) * scenes.widening(sides)
     axes.set_box_aspect(np.clip(height / width, 0.25, 4.0))
-    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True)
+    axes.xaxis.set_major_formatter(_Ticks())
+    axes.yaxis.set_major_formatter(_Ticks())
     axes.set(xlabel=f"${'xyz'[plane[0]]}$", ylabel=f"${'xyz'[plane[1]]}$")
     axes.locator_params(nbins=5, steps=[1, 2, 5])
     axes.spines[:].set_color("#c9c9c9")

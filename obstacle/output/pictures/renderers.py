@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -23,28 +24,33 @@ _PIXELS = 1800  # twice what a panel shows, which smooths the edges
 _AMBIENT, _DIFFUSE = 0.56, 0.48
 
 
-def start_opengl() -> None:
-    """Load the driver ahead of its use."""
+@cache
+def start_opengl() -> pv.Plotter:
+    """The one off-screen window. Opening it loads the driver, which can be done ahead."""
     plotter = pv.Plotter(off_screen=True, window_size=(8, 8), lighting="none")
+    plotter.disable_anti_aliasing()
     plotter.add_mesh(pv.Triangle())
     plotter.screenshot(return_img=True)
-    plotter.close()
+    return plotter
 
 
 def opengl(axes: Axes, scene: Scene) -> None:
     half = _frame(axes, scene)
-    plotter = pv.Plotter(off_screen=True, window_size=(_PIXELS, _PIXELS), lighting="none")
-    plotter.disable_anti_aliasing()
+    size = 2 * np.ceil(_PIXELS / 2 * half / half.max()).astype(int)
+    width, height = half.max() * size / _PIXELS
+    (plotter := start_opengl()).clear()
+    plotter.suppress_rendering = True
+    plotter.window_size = size.tolist()
     _fill(plotter, scene, pixels_a_point=_PIXELS / 330)
-    plotter.camera.parallel_scale = half
+    plotter.camera.parallel_scale = height
+    plotter.render_window.Render()
     image = plotter.screenshot(return_img=True)
-    plotter.close()
     if image.min() == image.max():
         raise RuntimeError("OpenGL drew nothing")
     red, green, blue = np.asarray(image).transpose(2, 0, 1)
     alpha = ((red & green & blue) != 255) * np.uint8(255)
     smooth = Image.fromarray(np.dstack([image, alpha])).reduce(2)
-    axes.imshow(np.asarray(smooth), extent=(-half, half, -half, half), zorder=2)
+    axes.imshow(np.asarray(smooth), extent=(-width, width, -height, height), zorder=2)
 
 
 def window(scene: Scene, title: str) -> None:
@@ -124,8 +130,8 @@ def _fill(plotter: pv.Plotter, scene: Scene, pixels_a_point: float) -> None:
     plotter.reset_camera_clipping_range()
 
 
-def _frame(axes: Axes, scene: Scene) -> float:
-    """Draw three axes along the scene's box; returns half the side of a square that holds it."""
+def _frame(axes: Axes, scene: Scene) -> NDArray[np.float64]:
+    """Draw three axes along the scene's box; returns half the width and height that it takes."""
 
     def project(points: NDArray) -> NDArray:
         return scene.placed(points) @ scene.camera()[:2].T
@@ -170,4 +176,4 @@ def _frame(axes: Axes, scene: Scene) -> float:
     low, high = seen.min(axis=0), seen.max(axis=0)
     axes.set(xlim=(low[0] - 0.17, high[0] + 0.06), ylim=(low[1] - 0.1, high[1]), aspect="equal")
     axes.set_axis_off()
-    return float(np.abs(seen).max()) + 0.01
+    return np.abs(seen).max(axis=0) + 0.01
