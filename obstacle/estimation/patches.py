@@ -8,6 +8,7 @@ other fields of the space are bubbles, which the divergence fixes.
 Around a vertex, the flows are to come as near as they can to the discrete flux times that vertex's
 hat function, while they match across facets and balance each cell's source. Conjugate gradients
 find them, and every iterate is balanced. In a patch, a cell's vertex 0 is the centre.
+Most patches in 2D take the direct way of `rings`.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from functools import cache
 import numpy as np
 
 from obstacle.compiled import IndexTable, Indices, Reals, RealTable, allocating_kernel, piece
+from obstacle.estimation.rings import find_ring, has_data, solve_ring
 from obstacle.fem.simplices import edge_number
 
 _GAIN = 1e-2  # of a patch's squared distance: a step that promises less is not taken
@@ -53,9 +55,14 @@ def equilibration(d: int) -> Callable[..., int]:
         ease, gradient, step, direction = np.empty((4, most * d * d))
         network, pivots = np.empty((most, most + 1)), np.empty(most)
         potential, work = np.zeros(most + 1), np.empty(3 * d)
+        ring, ring_work = np.empty((most, 6), np.uint32), np.empty((most, 6))
         broken = 0
         for centre in range(owned):
             n, links, is_held = np.int64(first[centre + 1] - first[centre]), 0, False
+            is_ring = d == 2 and find_ring(cells, seats, first[centre], n, ring)
+            if is_ring and not has_data(ring, n, is_open, slots, given):
+                solve_ring(ring, n, lengths, outflows, sources, ring_work, flows)
+                continue
             for i in range(n):
                 cell, a = divmod(np.int64(seats[first[centre] + i]), width)
                 force[i] = sources[cell, a]
