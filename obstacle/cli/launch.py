@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -118,7 +119,10 @@ def abort(status: int) -> int:
     comm = _running_world()
     if comm is not None and comm.size > 1:
         sys.stderr.flush()
-        comm.Abort(status)
+        try:
+            time.sleep(0.5)  # an abort discards the output that the launcher has yet to pass on
+        finally:
+            comm.Abort(status)
     return status
 
 

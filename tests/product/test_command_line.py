@@ -10,13 +10,14 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import pyvista as pv
 
 from obstacle import solver
-from obstacle.cli import main, report
+from obstacle.cli import launch, main, report
 
 RUN = Path(__file__).resolve().parents[2] / "run.py"
 SMALL = ["ball", "--set", "mesh.refine=2"]
@@ -194,6 +195,21 @@ sys.exit(cli.main(["solve", "ball"]))
     job = mpirun(2, "-c", code, timeout=120)
     assert job.returncode == 1
     assert "ZeroDivisionError" in job.stderr
+
+
+def test_an_abort_waits_for_the_launcher_and_survives_ctrl_c(monkeypatch):
+    events = []
+
+    def wait(seconds):
+        events.append("wait")
+        raise KeyboardInterrupt
+
+    world = SimpleNamespace(size=2, Abort=events.append)
+    monkeypatch.setattr(launch, "_running_world", lambda: world)
+    monkeypatch.setattr(launch, "time", SimpleNamespace(sleep=wait))
+    with contextlib.suppress(KeyboardInterrupt):
+        launch.abort(130)
+    assert events == ["wait", 130]
 
 
 def test_another_mpis_launcher_is_refused(environment):
