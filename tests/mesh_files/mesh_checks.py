@@ -10,6 +10,8 @@ from scipy.io import netcdf_file
 
 from obstacle.mesh.files.geometry import measures
 
+CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
 
 def topology(mesh):
     return basix.topology(basix.CellType[mesh.cell])
@@ -142,3 +144,20 @@ def write_msh(path, points, elements, labels=None):
         lines.append(f"{k} {code} 2 {tag} 1 " + " ".join(str(labels[n]) for n in nodes))
     path.write_text("\n".join([*lines, "$EndElements", ""]))
     return path
+
+
+def vtk_grid(path):
+    from vtkmodules.util.numpy_support import numpy_to_vtk
+    from vtkmodules.vtkCommonCore import vtkStringArray
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
+
+    reader = vtkUnstructuredGridReader(file_name=str(path))
+    reader.Update()
+    grid = reader.GetOutput()
+    # What ParaView leaves in a file besides the mesh.
+    grid.GetPointData().SetVectors(numpy_to_vtk(np.ones((grid.GetNumberOfPoints(), 3)), deep=True))
+    grid.GetPoints().GetData().GetRange(-1)
+    remarks = vtkStringArray(name="remarks")
+    remarks.InsertNextValue("12 made up")
+    grid.GetFieldData().AddArray(remarks)
+    return grid

@@ -2,28 +2,23 @@
 
 from itertools import combinations, product
 
-import h5py
 import meshio
 import numpy as np
 import pytest
 from made_by_gmsh import KINDS, can_write
 from mesh_checks import (
+    CUBE,
     check_part,
     check_sample,
     check_unit_box,
-    corners,
-    find,
-    measure,
+    vtk_grid,
     with_tags,
-    write_exodus,
 )
-from scipy.io import netcdf_file
 
 from obstacle import InputError
 from obstacle.mesh.files import read_mesh
 
 pytestmark = pytest.mark.usefixtures("in_this_process")
-CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 
 @pytest.mark.parametrize(
@@ -79,23 +74,6 @@ def test_two_arrays_of_tags_are_kept_apart(tmp_path):
         g.name or g.tag: g.entities[:, 0].tolist() for g in read_mesh(tmp_path / "a.vtu").groups
     }
     assert groups == {8: [0], 9: [1], "batch:7": [0], "batch:8": [1]}
-
-
-def vtk_grid(path):
-    from vtkmodules.util.numpy_support import numpy_to_vtk
-    from vtkmodules.vtkCommonCore import vtkStringArray
-    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
-
-    reader = vtkUnstructuredGridReader(file_name=str(path))
-    reader.Update()
-    grid = reader.GetOutput()
-    # What ParaView leaves in a file besides the mesh.
-    grid.GetPointData().SetVectors(numpy_to_vtk(np.ones((grid.GetNumberOfPoints(), 3)), deep=True))
-    grid.GetPoints().GetData().GetRange(-1)
-    remarks = vtkStringArray(name="remarks")
-    remarks.InsertNextValue("12 made up")
-    grid.GetFieldData().AddArray(remarks)
-    return grid
 
 
 @pytest.mark.parametrize("mode", [0, 1, 2], ids=["ascii", "binary", "appended"])
@@ -249,129 +227,3 @@ def test_dolfin_xml_with_its_region_files(samples, tmp_path, cell, numbering):
     side.write_text(f'<dolfin><mesh_function dim="{dim - 1}"/></dolfin>')
     with pytest.raises(InputError, match=r"a_facet_region\.xml do not fit"):
         read_mesh(tmp_path / "a.xml")
-
-
-@pytest.mark.parametrize("storage", ["classic", "64-bit", "hdf5"])
-def test_exodus_blocks_side_sets_and_node_sets(tmp_path, storage):
-    points = [(x, y) for y in (0, 1) for x in (0, 0.5, 1)]
-    blocks = [("soft", 10, "QUAD4", [[1, 2, 5, 4]]), ("", 20, "tri3", [[2, 3, 6], [2, 6, 5]])]
-    sides = [("left", 1, [1], [4]), ("", 2, [2], [2])]
-    nodes = [("", 1, [2, 5]), ("pin", 7, [6])]
-    path = write_exodus(tmp_path / "a.e", points, blocks, sides, nodes, 1 + (storage == "64-bit"))
-    if storage == "hdf5":
-        with netcdf_file(path, mmap=False) as old, h5py.File(tmp_path / "b.exo", "w") as new:
-            for name, variable in old.variables.items():
-                new[name] = variable[:]
-                if name.startswith("connect"):
-                    new[name].attrs["elem_type"] = np.bytes_(variable.elem_type)
-        path = tmp_path / "b.exo"
-    mesh = read_mesh(path)
-    check_unit_box(mesh)
-    for part in [(2, "soft", 0, 0.5), (2, 20, 0.5, 1), (1, 1, 0, 0), (1, 2, 1, 1)]:
-        check_part(mesh, *part)
-    check_part(mesh, 1, "nodeset_1", 0.5, 0.5)
-    assert corners(mesh, find(mesh, 0, "pin")).tolist() == [[[1, 1]]]
-
-
-@pytest.mark.parametrize(
-    ("kind", "nodes", "count"),
-    [
-        ("HEX8", [1, 2, 3, 4, 5, 6, 7, 8], 6),
-        ("TETRA", [1, 2, 4, 5], 4),
-        ("WEDGE", [1, 2, 4, 5, 6, 8], 5),
-        ("PYRAMID", [1, 2, 3, 4, 5], 5),
-        ("SHELL4", [1, 2, 7, 8], 6),
-        ("TRI3", [1, 2, 7], 5),
-    ],
-)
-def test_exodus_sides_are_where_its_own_library_finds_them(tmp_path, kind, nodes, count):
-    import pyvista
-
-    sides = [(f"s{k}", k, [1], [k]) for k in range(1, count + 1)]
-    path = write_exodus(tmp_path / "a.exo", CUBE, [("all", 1, kind, [nodes])], sides)
-    reader = pyvista.ExodusIIReader(path)
-    reader.side_sets.enable_all()
-    expected = reader.read()["Side Sets"]
-    groups = {group.name: group for group in read_mesh(path).groups}
-    for name, *_ in sides:
-        found = corners(read_mesh(path), groups[name]).reshape(-1, 3)
-        assert set(map(tuple, found)) == set(map(tuple, expected[name].points))
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        "hexahedron-serendipity",
-        "prism-serendipity",
-        "tetrahedron-quadratic",
-    ],
-)
-def test_exodus_as_vtk_writes_it(samples, tmp_path, case):
-    from vtkmodules.vtkIOExodus import vtkExodusIIWriter
-
-    grid = vtk_grid(samples / f"{case}-gmsh.vtk")
-    grid.GetPointData().Initialize()
-    writer = vtkExodusIIWriter(file_name=str(tmp_path / "a.exo"))
-    writer.SetInputData(grid)
-    writer.Write()
-    mesh = read_mesh(tmp_path / "a.exo")
-    check_unit_box(mesh)
-    assert mesh.order == 2
-
-
-ASSEMBLY = """*Heading
-** Job name: café
-*Part, name=Half
-*Include, input=half nodes.inp
-*Element, type=C3D8R
- 9, 1, 2, 3, 4,
-    5, 6, 7, 8
-*Elset, elset="Whole half", generate
- 1, 1000000000, 1
-*End Part
-*Assembly, name=Assembly
-*Instance, name=A, part=half
-*End Instance
-*Instance, name=B, part=HALF
- 5., 0., 0.
- 5., 0., 0., 5., 0., 1., 90.
-*End Instance
-*Nset, nset=Top, instance=A
- 5, 6, 7, 8,
-*Elset, elset=_Surf_S4, internal, instance=B
- 9,
-*Surface, type=ELEMENT,
- name=Far
-_surf_s4, S4
-*Surface, name=Skin
-A.9,
-*End Assembly
-*Material, name=Steel
-*Elastic
- 2.1D5, 0.3
-"""
-
-
-def test_an_abaqus_assembly(tmp_path):
-    rows = [f"{k}, {x}.D0, {y}., {z}" for k, (x, y, z) in enumerate(CUBE, 1)]
-    (tmp_path / "half nodes.inp").write_text("\n".join(["*NODE", *rows]))
-    (tmp_path / "a.inp").write_bytes(ASSEMBLY.replace("\n", "\r\n").encode("cp1252"))
-    mesh = read_mesh(tmp_path / "a.inp")
-    sizes = {group.name: measure(mesh, group) for group in mesh.groups}
-    assert sizes == pytest.approx({"Whole half": 2, "Top": 1, "Far": 1, "Skin": 6})
-    assert corners(mesh, find(mesh, 2, "Top")).mean(axis=(0, 1)) == pytest.approx([0.5, 0.5, 1])
-    assert corners(mesh, find(mesh, 2, "Far")).mean(axis=(0, 1)) == pytest.approx([4.5, 1, 0.5])
-    assert mesh.notes == ()
-
-
-def test_node_sets_stand_for_the_facets_between_their_nodes(samples, tmp_path):
-    text = (samples / "node-sets.inp").read_text()
-    text = text.replace("*ELSET,ELSET=", "*ELSET,ELSET=cells of ")
-    (tmp_path / "a.inp").write_text(text + "*NSET, NSET=odd\nleft, 3\n")
-    mesh = read_mesh(tmp_path / "a.inp")
-    check_part(mesh, 1, "left", 0, 0)
-    check_part(mesh, 1, "seam", 0.5, 0.5)
-    check_part(mesh, 1, "odd", 0, 0)
-    assert len(find(mesh, 0, "odd:points").entities) == 1
-    assert "name both" in mesh.notes[0]
-    assert corners(mesh, find(mesh, 0, "soft")).shape == (9, 1, 2)
