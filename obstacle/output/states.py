@@ -85,8 +85,9 @@ class Recorder:
     def write_index(self) -> None:
         if self.states is not None and self._parent is not None and self._comm.rank == 0:
             root = self.states.root
-            files.write_atomic(root / layout.COLLECTION, vtk.pvd_text(self.states.frames))
+            # The series goes first, so that a kill in between leaves no state without its row.
             files.write_atomic(root / layout.SERIES, series_text(self.series.columns))
+            files.write_atomic(root / layout.COLLECTION, vtk.pvd_text(self.states.frames))
 
     def _keep_up(self) -> None:
         """In at most a twentieth of the time, once that counts."""

@@ -3,6 +3,7 @@
 import csv
 import gc
 import os
+import shutil
 import signal
 import sys
 import tempfile
@@ -33,6 +34,12 @@ def played(folder):
 def table(folder, name="series.csv"):
     with (folder / name).open(newline="") as file:
         return list(csv.DictReader(file))
+
+
+def assert_each_state_has_its_row(frames, rows):
+    probes = {0: 0.5} | {float(row["time"]): float(row["probes.0"]) for row in rows}
+    assert set(frames) <= set(probes)
+    assert frames == pytest.approx({time: probes[time] for time in frames}, rel=1e-12)
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -93,11 +100,28 @@ def test_an_interrupted_run_keeps_its_states(tmp_path, environment, ranks, numbe
     folder = tmp_path / "unfinished" if number == signal.SIGKILL else tmp_path
     frames, rows = played(folder), table(folder)
     assert len(frames) > 3
-    assert list(frames.values())[-1] == pytest.approx(float(rows[-1]["probes.0"]), rel=1e-12)
+    assert_each_state_has_its_row(frames, rows)
     if number != signal.SIGKILL:
         assert job.returncode == 130, rest
+        assert max(frames) == float(rows[-1]["time"])
         stored = obstacle.read(tmp_path)
         assert (stored.status, stored.summary["time"]["end"]) == ("interrupted", max(frames))
+
+
+def test_a_kill_at_any_moment_leaves_states_that_play_and_their_rows(tmp_path, monkeypatch):
+    running, moments, replace = tmp_path / "out" / "unfinished", [], os.replace
+
+    # What a reader sees changes only when a file is replaced, so copy the folder each time.
+    def copying(source, target):
+        replace(source, target)
+        if target.parent == running and (running / "solution.pvd").exists():
+            moments.append(shutil.copytree(running, tmp_path / str(len(moments))))
+
+    monkeypatch.setattr(os, "replace", copying)
+    assert main(["solve", *SHORT, "--set=time.save=4", "-o", str(running.parent), "-q"]) == 0
+    assert {len(played(moment)) for moment in moments} == {1, 2, 3, 4, 5}
+    for moment in moments:
+        assert_each_state_has_its_row(played(moment), table(moment))
 
 
 def test_failures_keep_the_states_before_them(tmp_path, capsys):
