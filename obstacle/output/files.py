@@ -9,6 +9,7 @@ moment all names show one set, and the next writer clears up after a kill.
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import secrets
 import shutil
@@ -21,6 +22,7 @@ from obstacle import locks
 from obstacle.errors import InputError
 
 WORK = ".obstacle-writing"
+_TOKEN_BYTES = 4
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
 
 
@@ -48,7 +50,7 @@ def check_writable(folder: Path) -> None:
 
 def write_atomic(path: Path, content: str | bytes) -> None:
     """Replace one file. Text is written as UTF-8, with its line ends as they are."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    draft = path.with_name(_draft_name(path.name, secrets.token_hex(_TOKEN_BYTES)))
     with writing_to(path):
         try:
             with draft.open("wb") as file:
@@ -60,6 +62,15 @@ def write_atomic(path: Path, content: str | bytes) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def drop_drafts(folder: Path, names: Iterable[Path]) -> None:
+    """Remove what a kill during `write_atomic` has left. The caller keeps other writers out."""
+    any_token = "[0-9a-f]" * 2 * _TOKEN_BYTES
+    with writing_to(folder):
+        for name in names:
+            for draft in folder.glob(_draft_name(glob.escape(name.name), any_token)):
+                draft.unlink()
 
 
 def locked(folder: Path) -> AbstractContextManager[None]:
@@ -124,6 +135,10 @@ def is_switching(folder: Path, name: Path) -> bool:
         return (folder / name).readlink() == _link_target(name)
     except OSError:
         return False
+
+
+def _draft_name(name: str, token: str) -> str:
+    return f".{name}.{token}.part"
 
 
 def _settle(folder: Path) -> None:

@@ -21,10 +21,7 @@ def check_replaceable(folder: Path) -> None:
 
 def drop_drafts(folder: Path) -> None:
     """Remove the half-written files of a sweep that was killed."""
-    with files.writing_to(folder):
-        for name in (TABLE, COLLECTION, PLOT):
-            for draft in folder.glob(f".{name}.[0-9]*.part"):
-                draft.unlink()
+    files.drop_drafts(folder, [TABLE, COLLECTION, PLOT])
 
 
 def write(folder: Path, axes: Axes, rows: Sequence[table.Row], *, plot: bool) -> None:

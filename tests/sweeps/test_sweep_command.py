@@ -12,6 +12,7 @@ import pytest
 
 import obstacle
 from obstacle.cli import main
+from obstacle.output import files
 
 RUN = Path(__file__).resolve().parents[2] / "run.py"
 TWENTY = ["sweep", "torsion", "--set", "mesh.refine=3", "--vary", "parameters.c=1:20"]
@@ -34,28 +35,31 @@ def assert_right_energies(rows, refine):
 
 
 def stop_after(runs, number, folder, environment):
-    """Start the sweep, and send it a signal once it has reported so many runs."""
-    command = [sys.executable, RUN, *TWENTY, "-o", folder]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=environment, **pipes) as job:
-        for line in job.stdout:
-            runs -= line.startswith("[")
-            if runs == 0:
-                break
-        job.send_signal(number)
-        errors = job.communicate(timeout=120)[1]
-    return job.returncode, errors
+    """Start the sweep, which gets a signal as it reports so many runs."""
+    code = f"""
+import itertools, os, sys
+from obstacle.cli import main, report
+reported = itertools.count(1)
+def say(line):
+    if line.startswith("[") and next(reported) == {runs}:
+        os.kill(os.getpid(), {number:d})
+report.say = say
+sys.exit(main(sys.argv[1:]))
+"""
+    command = [sys.executable, "-c", code, *TWENTY, "-o", folder]
+    job = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    return job.returncode, job.stderr
 
 
 def test_a_stopped_or_killed_sweep_resumes(tmp_path, environment, capsys):
     status, errors = stop_after(3, signal.SIGTERM, tmp_path, environment)
     assert status == 130 and "the same command resumes" in errors
     stopped = finished(tmp_path)
-    assert 3 <= len(stopped) == len(read_table(tmp_path)) < 20
+    assert len(stopped) == len(read_table(tmp_path)) == 3
 
     assert stop_after(6, signal.SIGKILL, tmp_path, environment)[0] == -signal.SIGKILL
     killed = finished(tmp_path)
-    assert len(stopped) + 6 <= len(killed) < 20
+    assert len(killed) == 9
 
     assert main([*TWENTY, "-o", str(tmp_path)]) == 0
     assert capsys.readouterr().out.count(": converged") == 20 - len(killed)
@@ -64,6 +68,22 @@ def test_a_stopped_or_killed_sweep_resumes(tmp_path, environment, capsys):
     assert [row["parameters.c"] for row in rows] == [str(c) for c in range(1, 21)]
     assert_right_energies(rows, 3)
     assert {p.name for p in tmp_path.iterdir()} == {"runs", "sweep.csv", "sweep.png", "sweep.pvd"}
+
+
+def test_the_drafts_that_kills_leave_go_with_the_next_run(tmp_path, monkeypatch):
+    sweep = ["sweep", "torsion", "--set=mesh.refine=1", "--vary=parameters.c=1,2", "-o", tmp_path]
+    assert main(list(map(str, sweep))) == 0
+    (run, _) = (tmp_path / "runs").iterdir()
+    with monkeypatch.context() as patch:  # as if killed before each draft is put in place
+        patch.setattr(Path, "replace", lambda *_: None)
+        patch.setattr(Path, "unlink", lambda *_, **__: None)
+        for path in 20 * [tmp_path / "sweep.csv", tmp_path / "sweep.png", run / "solution.png"]:
+            files.write_atomic(path, "half")
+    (mine := tmp_path / ".sweep.csv.2026.part").write_text("mine")
+    assert len(list(tmp_path.rglob("*.part"))) == 61
+
+    assert main(list(map(str, sweep))) == main(["plot", str(run)]) == 0
+    assert list(tmp_path.rglob("*.part")) == [mine]
 
 
 def test_exit_statuses_and_the_table_of_orders(tmp_path, capsys):

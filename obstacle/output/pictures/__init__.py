@@ -72,6 +72,7 @@ def draw_folder(folder: Path, painter: Painter | None = None) -> tuple[list[Path
         pictures = _pictures(results := layout.read_results(folder))
         layout.check_replaceable(folder, pictures.values())
         images, note = _render(results, list(pictures), ".png", painter)
+        files.drop_drafts(folder, pictures.values())
         paths = [folder / name for name in pictures.values()]
         for path, image in zip(paths, images, strict=True):
             files.write_atomic(path, image)
