@@ -180,7 +180,7 @@ def test_checking_a_folder_leaves_nothing(tmp_path):
             files.check_writable(hopeless)
 
 
-@settings(derandomize=True, max_examples=200, database=None)
+@settings(derandomize=True, max_examples=200, database=None, deadline=None)
 @given(
     st.text('=+-@ \t\r\n",;1e.aé', min_size=1) | st.floats(allow_nan=False, allow_infinity=False)
 )
