@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from obstacle.output.pictures.figures import new_figure, plan
 from obstacle.output.pictures.geometry import Fields, outline
@@ -57,8 +57,12 @@ def meshes(summary: dict[str, Any]) -> Figure:
     target = summary["problem"]["accuracy"]["target"]
     axes.axhline(target, color=INK, linestyle="--", linewidth=0.8, label="target")
     axes.set(xlabel="unknowns", ylabel="relative error in the energy norm")
-    if unknowns and max(unknowns) > 10 * min(unknowns):
-        axes.xaxis.set_minor_formatter(NullFormatter())
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_minor_formatter(NullFormatter())
+        low, high = axis.get_view_interval()
+        if high < 200 * low:  # too few powers of ten to read the axis by
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:,.10g}")
     axes.grid(alpha=0.25, which="both")
     axes.legend(frameon=False)
     return figure
