@@ -77,8 +77,9 @@ class UserForm:
             if self.is_linear:
                 matrix = space.matrices({"": [self._matrix]}, prune=False)[""]
                 _check_finite(space, matrix.diagonal)
-                self._matrices = split_linear(space, matrix, space.functional(self._sums))
-                _check_sign(space, matrix.diagonal, self._matrices.stiffness.diagonal, dirichlet)
+                sums = space.functional(self._sums)
+                self._matrices = split_linear(space, matrix, sums)
+                _check_sign(space, matrix.diagonal, sums, self._matrices, bounds, dirichlet)
             else:
                 self._matrices = split_nonlinear(self._nonlinear, start, bounds)
             self._matrix_watch.remember()
@@ -182,14 +183,33 @@ def _check_finite(space: Lagrange, values: Reals, name: str = "the form") -> Non
         raise InputError(f"{name} is NaN or infinite near {point_text(place)}")
 
 
-def _check_sign(space: Lagrange, diagonal: Reals, stiffness: Reals, dirichlet: Flags) -> None:
-    inside = ~dirichlet[: space.layout.owned]
-    if space.total(np.sign(diagonal[: inside.size][inside])) < 0:
+def _check_sign(
+    space: Lagrange,
+    diagonal: Reals,
+    row_sums: Reals,
+    matrices: Matrices,
+    bounds: Bounds,
+    dirichlet: Flags,
+) -> None:
+    """Refuse a linear form that has the wrong sign, or that leaves a node loose.
+
+    Between two finite bounds any reaction leaves a solution, so only the diffusion counts there.
+    """
+    owned = space.layout.owned
+    inside, diagonal = ~dirichlet[:owned], diagonal[:owned]
+    is_enclosed = np.zeros(owned, np.bool_)
+    if bounds.lower is not None and bounds.upper is not None:
+        is_enclosed = (np.isfinite(bounds.lower) & np.isfinite(bounds.upper))[:owned]
+    # Diffusion of the right sign makes the sum of a row's other entries negative.
+    has_diffusion = row_sums[:owned] - diagonal <= 0
+    is_negative = (diagonal < 0) & ~(is_enclosed & has_diffusion)
+    if space.total(is_negative & inside) > space.total(~is_negative & inside):
         raise InputError(
             "the form's matrix has a negative diagonal. The sign matters in an inequality: write "
             "F with +inner(grad(u), grad(v)) * dx, so that a lower bound's force is positive"
         )
-    if (place := space.first_place(inside & (stiffness[: inside.size] <= 0))) is not None:
+    is_loose = inside & ~is_enclosed & (matrices.stiffness.diagonal[:owned] <= 0)
+    if (place := space.first_place(is_loose)) is not None:
         raise InputError(
             f"the form has no diffusion and no positive reaction at {point_text(place)}, so it "
             "does not hold u there. Add a term, or a boundary condition"
