@@ -22,6 +22,8 @@ class Domain:
     groups: tuple[Group, ...]  # every rank lists all groups, each with its own share of members
     prolongations: tuple[Prolongation, ...] = ()  # finest first
     notes: tuple[str, ...] = ()
+    # What to say beside an error bound, if the mesh may only approximate the shape that is meant.
+    polygon_note: str | None = None
 
     @property
     def mesh(self) -> Any:
