@@ -1,7 +1,7 @@
 """DOLFINx's meshes and degree-1 spaces, put together from tables that are already in order.
 
-Its public functions would partition and sort them again, at many times the cost. These use
-the constructors of `dolfinx.cpp`, so check them first with a new DOLFINx.
+Its public functions would partition and sort them again, at many times the cost. Unless they say
+otherwise, these need `compat.has_known_internals()`.
 """
 
 from __future__ import annotations
@@ -9,15 +9,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle import compat
+from obstacle.backend import MPI, dolfinx
+from obstacle.compat import Table
 from obstacle.compiled import Reals
 from obstacle.mesh.geometry import lagrange, usual_lagrange
 from obstacle.mesh.layout import Layout, Numbers, global_numbers
 from obstacle.mesh.ordering import front_order, order_of_meeting
-
-type Table = NDArray[np.int32]
 
 
 def mesh_like(
@@ -30,27 +29,61 @@ def mesh_like(
     x: Reals,
     order: int | None = None,
 ) -> Any:
-    """A mesh with the `model`'s kind of cell, from tables that are already distributed."""
+    """A mesh with the `model`'s kind of cell, from tables that are already distributed.
+
+    It works with any DOLFINx if the cells are the model's own, and only the geometry is new.
+    """
     element = lagrange(model.topology.cell_name(), order or model.geometry.cmaps[0].degree)
-    maps = cell_map, vertex_map, node_map
-    return _mesh(model.comm, element, maps, cells, node_table, x, global_numbers(cell_map))
+    if not compat.has_known_internals():
+        return _with_new_geometry(model, element, x[node_table])
+    return compat.mesh_from_tables(
+        model.comm,
+        element,
+        cell_map=cell_map,
+        original_cells=global_numbers(cell_map),
+        vertex_map=vertex_map,
+        cell_vertices=cells,
+        node_map=node_map,
+        original_nodes=global_numbers(node_map),
+        cell_nodes=node_table,
+        x=x,
+    )
+
+
+def _with_new_geometry(model: Any, element: Any, positions: Reals) -> Any:
+    """The model's cells, with the nodes of `element` at `positions` (cell, node, axis)."""
+    coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)
+    mesh = dolfinx.fem.interpolate_geometry(model, coordinate_map)
+    mesh.geometry.x[mesh.geometry.dofmaps[0], : positions.shape[2]] = positions
+    return mesh
 
 
 def serial_mesh(comm: MPI.Comm, cell: str, order: int, nodes: Numbers, x: Reals) -> Any:
     """On a communicator of one rank. Every point is a node of some cell."""
     corners = np.ascontiguousarray(nodes[:, : lagrange(cell, 1).dim], np.uint32)
     sequence = front_order(corners, len(x))
-    tables = []
-    for table in (corners, nodes.astype(np.uint32)):
-        numbers = order_of_meeting(table := table.take(sequence, axis=0), len(x), len(x))
-        tables.append(numbers.view(np.int32).take(table))
+    cell_vertices, _ = _numbered_as_met(corners.take(sequence, axis=0), len(x))
+    cell_nodes, numbers = _numbered_as_met(nodes.astype(np.uint32).take(sequence, axis=0), len(x))
     points = np.empty_like(x)
     points[numbers] = x
-    sizes = len(nodes), int(tables[0].max()) + 1, len(x)
-    maps = tuple(dolfinx.cpp.common.IndexMap(comm, size) for size in sizes)
-    return _mesh(
-        comm, lagrange(cell, order), maps, tables[0], tables[1], points, sequence.astype(np.int64)
+    return compat.mesh_from_tables(
+        comm,
+        lagrange(cell, order),
+        cell_map=compat.index_map(comm, len(nodes)),
+        original_cells=sequence.astype(np.int64),
+        vertex_map=compat.index_map(comm, int(cell_vertices.max()) + 1),
+        cell_vertices=cell_vertices,
+        node_map=compat.index_map(comm, len(x)),
+        original_nodes=np.arange(len(x)),
+        cell_nodes=cell_nodes,
+        x=points,
     )
+
+
+def _numbered_as_met(table: Any, count: int) -> tuple[Table, Any]:
+    """The table with its nodes numbered in the order of meeting, and each node's new number."""
+    numbers = order_of_meeting(table, count, count)
+    return numbers.view(np.int32).take(table), numbers
 
 
 def linear_space(mesh: Any, cells: Table) -> tuple[Any, Table]:
@@ -59,38 +92,11 @@ def linear_space(mesh: Any, cells: Table) -> tuple[Any, Table]:
     layout = Layout.of(comm, old)
     numbers = order_of_meeting(cells.view(np.uint32), layout.owned, layout.size).view(np.int32)
     layout.update(renamed := numbers + layout.ranges[comm.rank])
-    ghosts = renamed[layout.owned :]
-    nodes = dolfinx.cpp.common.IndexMap(comm, layout.owned, ghosts, old.owners, 1205)
+    nodes = compat.index_map(comm, layout.owned, renamed[layout.owned :], old.owners)
     return space_on(mesh, nodes, numbers.take(cells)), numbers
 
 
 def space_on(mesh: Any, node_map: Any, nodes: Table) -> Any:
     """The degree-1 space whose cells have these nodes."""
-    cpp, element = dolfinx.cpp, usual_lagrange(mesh.topology.cell_name(), 1)
-    inner = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
-    table = cpp.graph.AdjacencyList_int32(nodes)
-    dofmap = cpp.fem.DofMap(cpp.fem.create_element_dof_layout(inner, []), node_map, 1, table, 1)
-    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, inner, dofmap)
-    return dolfinx.fem.FunctionSpace(mesh, element, space)
-
-
-def _mesh(
-    comm: MPI.Comm,
-    element: Any,
-    maps: tuple[Any, ...],
-    cells: Table,
-    nodes: Table,
-    x: Reals,
-    origins: Numbers,
-) -> Any:
-    """`maps` are those of the cells, the vertices and the nodes."""
-    cpp, (cell_map, vertex_map, node_map) = dolfinx.cpp, maps
-    kind = dolfinx.mesh.CellType[element.cell_type.name]
-    table = cpp.graph.AdjacencyList_int32(cells)
-    topology = cpp.mesh.Topology(kind, vertex_map, cell_map, table, origins)
-    shape = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
-    geometry = cpp.mesh.Geometry_float64(
-        node_map, nodes, shape, np.ascontiguousarray(x), global_numbers(node_map)
-    )
-    ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(x.shape[1],)))
-    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl_domain)
+    element = usual_lagrange(mesh.topology.cell_name(), 1)
+    return compat.space_from_table(mesh, element, node_map, nodes)

@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from obstacle.backend import MPI, basix, dolfinx, ufl
+from obstacle import compat
+from obstacle.backend import MPI
 from obstacle.mesh.construction import serial_mesh
-from obstacle.mesh.data import MeshData
+from obstacle.mesh.data import Group, MeshData
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import lagrange
-from obstacle.mesh.layout import fetch_rows, ranges_of
+from obstacle.mesh.geometry import cell_count, lagrange
+from obstacle.mesh.layout import Numbers, fetch_rows, ranges_of
 from obstacle.mesh.prolongation import Prolongation
 from obstacle.parallel import unlimited
 
-_FEW_CELLS_PER_RANK = 20  # graph partitioners can fail below this
+_MOST_ENTITIES = 12  # of one dimension in a cell: a hexahedron's edges
 
 
 def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     """The domain of the mesh that rank 0 passes."""
     outline, count = unlimited(comm).bcast(data and (_without_cells(data), len(data.cells)))
     data = data or outline
-    create = serial_mesh if comm.size == 1 else create_mesh
+    create = serial_mesh if comm.size == 1 and compat.has_known_internals() else create_mesh
     mesh = create(comm, data.cell, data.order, data.cells, data.points)
     local = np.full(count, -1, np.int32)
     original = mesh.topology.original_cell_index
@@ -35,17 +36,41 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     return Domain.around(mesh, tuple(groups), data.notes)
 
 
-def create_mesh(comm: MPI.Comm, cell: str, order: int, cells: Any, points: Any) -> Any:
+def create_mesh(
+    comm: MPI.Comm, cell: str, order: int, cells: Any, points: Any, ghosted: bool = False
+) -> Any:
     """From each rank's cells. They number the ranks' `points` in turn."""
-    element, gdim, ranges = lagrange(cell, order), points.shape[1], ranges_of(comm, len(cells))
-    links = 2 if gdim == len(basix.topology(element.cell_type)) - 1 else None  # surfaces may branch
-    partitioner: Any = None
-    if comm.size > 1 and ranges[-1] < _FEW_CELLS_PER_RANK * comm.size:
-        partitioner = _partition_in_order(np.arange(*ranges[comm.rank :][:2]), ranges[-1])
-    elif comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, links)
-    ufl_domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,)))
-    return dolfinx.mesh.create_mesh(comm, cells, ufl_domain, points, partitioner, links)
+    points = np.ascontiguousarray(points)
+    return compat.create_mesh(comm, lagrange(cell, order), cells, points, ghosted)
+
+
+def rows_after_partition(mesh: Any, table: Any) -> Any:
+    """The rows for this rank's cells of a mesh from `create_mesh`, ghosts included. Collective.
+
+    `table` has a row for each cell that this rank passed to `create_mesh`.
+    """
+    origins = np.array(mesh.topology.original_cell_index)
+    return fetch_rows(mesh.comm, ranges_of(mesh.comm, len(table)), origins, table)[0]
+
+
+def group_after_partition(mesh: Any, group: Group, passed: int) -> Group:
+    """The same for a group in the cells, `passed` in number, that this rank passed."""
+    members = np.zeros((passed, 1), np.int64)  # a bit for each of a cell's entities
+    np.bitwise_or.at(members[:, 0], group.entities[:, 0], 1 << group.entities[:, 1])
+    members = rows_after_partition(mesh, members)[: cell_count(mesh)]
+    entities = np.argwhere(members >> np.arange(_MOST_ENTITIES) & 1)
+    return replace(group, entities=entities.astype(np.int32))
+
+
+def nodes_before_partition(V: Any, cell_nodes: Numbers) -> Numbers:
+    """For each node of V that this rank owns, the number that it had in `cell_nodes`.
+
+    That table has a row for each cell that this rank passed to `create_mesh`.
+    """
+    index_map = V.dofmap.index_map
+    numbers = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
+    numbers[V.dofmap.list] = rows_after_partition(V.mesh, cell_nodes)
+    return numbers[: index_map.size_local]
 
 
 def spread(comm: MPI.Comm, serial: Domain | None) -> Domain:
@@ -63,25 +88,14 @@ def spread(comm: MPI.Comm, serial: Domain | None) -> Domain:
         _held_by_root(comm, prolongations[k] if prolongations else None, width)
         for k, width in enumerate(widths)
     ]
-    dofs, index_map = domain.linear.dofmap.list, domain.linear.dofmap.index_map
     if cell_dofs is None:
-        cell_dofs = np.empty((0, dofs.shape[1]), np.int64)
-    cells = np.array(domain.mesh.topology.original_cell_index)
-    numbers = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
-    numbers[dofs] = fetch_rows(comm, ranges_of(comm, len(cell_dofs)), cells, cell_dofs)[0]
-    finest = shared[0].renumbered(comm, numbers[: index_map.size_local])
+        cell_dofs = np.empty((0, domain.linear.dofmap.list.shape[1]), np.int64)
+    finest = shared[0].renumbered(comm, nodes_before_partition(domain.linear, cell_dofs))
     return replace(domain, prolongations=(finest, *shared[1:]))
 
 
 def _without_cells(data: MeshData) -> MeshData:
     return replace(data, points=data.points[:0], cells=data.cells[:0])
-
-
-def _partition_in_order(held: Any, count: int) -> Any:
-    def partition(_comm: Any, parts: int, *_cells: Any) -> Any:
-        return dolfinx.cpp.graph.AdjacencyList_int32((held * parts // count).astype("i"))
-
-    return partition
 
 
 def _as_data(domain: Domain) -> MeshData:

@@ -1,6 +1,7 @@
 """Giving a distributed mesh ghost cells, without which DOLFINx gets `dS`, and `ds` in 1D, wrong.
 
-The solver needs none and is faster without, so they are added to its answer. No cell moves.
+The solver needs none and is faster without, so they are added to its answer. No cell moves,
+except with a DOLFINx whose internals are not known.
 """
 
 from __future__ import annotations
@@ -10,13 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from obstacle import compat
 from obstacle.backend import MPI, dolfinx
 from obstacle.mesh.construction import mesh_like
+from obstacle.mesh.distribute import create_mesh, rows_after_partition
 from obstacle.mesh.geometry import (
     cell_count,
     cell_function,
     cell_values,
     is_cellwise,
+    lagrange,
     lagrange_space,
 )
 from obstacle.mesh.layout import Layout, Numbers, global_numbers, localised, owners, ranges_of
@@ -28,6 +32,8 @@ def with_ghost_cells(functions: Mapping[str, Any]) -> dict[str, Any]:
     comm, cells = old.mesh.comm, old.mesh.topology.index_map(old.mesh.topology.dim)
     if comm.size == 1 or comm.allreduce(cells.num_ghosts):
         return dict(functions)
+    if not compat.has_known_internals():
+        return _partition_with_ghosts(functions)
     V = lagrange_space(_ghosted(old.mesh), old.ufl_element().degree)
     layout, ghosted = Layout.of(comm, V.dofmap.index_map), {}
     source = np.full(layout.size, -1, np.int32)
@@ -43,18 +49,35 @@ def with_ghost_cells(functions: Mapping[str, Any]) -> dict[str, Any]:
     return ghosted
 
 
+def _partition_with_ghosts(functions: Mapping[str, Any]) -> dict[str, Any]:
+    """`with_ghost_cells` by DOLFINx's public functions. The values move with their cells."""
+    old = functions["u"].function_space
+    geometry, cell = old.mesh.geometry, old.mesh.topology.cell_name()
+    cells = global_numbers(geometry.index_map())[geometry.dofmaps[0]]
+    points = geometry.x[: geometry.index_map().size_local, : geometry.dim]
+    mesh = create_mesh(old.mesh.comm, cell, geometry.cmaps[0].degree, cells, points, ghosted=True)
+    V, ghosted = lagrange_space(mesh, old.ufl_element().degree), {}
+    for name, function in functions.items():
+        by_cell = rows_after_partition(mesh, function.x.array[function.function_space.dofmap.list])
+        if is_cellwise(function):
+            ghosted[name] = cell_function(mesh, by_cell[: cell_count(mesh), 0], name)
+        else:
+            ghosted[name] = dolfinx.fem.Function(V, name=name)
+            ghosted[name].x.array[V.dofmap.list] = by_cell
+    return ghosted
+
+
 def _ghosted(mesh: Any) -> Any:
     """Each cell is copied to the ranks that have one of its vertices."""
     comm, topology, tdim = mesh.comm, mesh.topology, mesh.topology.dim
     maps = topology.index_map(tdim), topology.index_map(0), mesh.geometry.index_map()
-    width = dolfinx.cpp.mesh.cell_num_vertices(topology.cell_type)
+    width = lagrange(topology.cell_name(), 1).dim
     tables = (
         np.arange(cell_count(mesh), dtype=np.int32)[:, None],
         topology.connectivity(tdim, 0).array.reshape(-1, width),
         mesh.geometry.dofmaps[0],
     )
-    sharers = maps[1].index_to_dest_ranks(1203)
-    ranks, starts = sharers.array, sharers.offsets
+    ranks, starts = compat.sharing_ranks(maps[1])
     vertices = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     border = np.flatnonzero((np.diff(starts) > 0)[tables[1]].any(axis=1))
     numbers, x = list(map(global_numbers, maps)), mesh.geometry.x[:, : mesh.geometry.dim]
@@ -78,5 +101,5 @@ def _extended(comm: MPI.Comm, index_map: Any, table: Any, rows: Numbers) -> tupl
     (first, end), ranges = index_map.local_range, ranges_of(comm, index_map.size_local)
     local, ghosts = localised(rows, first, end, index_map.ghosts)
     holders = owners(ranges, ghosts).astype(np.int32)
-    extended = dolfinx.cpp.common.IndexMap(comm, end - first, ghosts, holders, 1204)
+    extended = compat.index_map(comm, end - first, ghosts, holders)
     return extended, np.concatenate([table, local.view(np.int32)], dtype=np.int32)

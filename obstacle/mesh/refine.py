@@ -2,7 +2,8 @@
 
 The vertices of the refined mesh are the degree-2 nodes of the coarse one, which DOLFINx numbers
 across ranks. The children of a cell are then a fixed table, and the new mesh needs no
-partitioning: that is many times faster than building it from a list of cells.
+partitioning: that is many times faster than building it from a list of cells. With a
+DOLFINx whose internals are not known, the same children are partitioned anew.
 """
 
 from __future__ import annotations
@@ -15,12 +16,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from obstacle.backend import MPI, basix, dolfinx
+from obstacle import compat
+from obstacle.backend import MPI, basix
 from obstacle.compiled import Indices, Reals
 from obstacle.mesh.construction import linear_space, mesh_like, space_on
 from obstacle.mesh.data import Group, Snap
+from obstacle.mesh.distribute import create_mesh, group_after_partition, nodes_before_partition
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import (
+    cell_count,
     entity_nodes,
     lagrange,
     lagrange_space,
@@ -28,7 +32,7 @@ from obstacle.mesh.geometry import (
     reference_nodes,
     tabulate,
 )
-from obstacle.mesh.layout import Layout, ranges_of
+from obstacle.mesh.layout import Layout, global_numbers, ranges_of
 from obstacle.mesh.midpoints import average, with_midpoints
 from obstacle.mesh.ordering import front_order, order_of_meeting
 from obstacle.mesh.prolongation import Prolongation, embedding
@@ -47,7 +51,8 @@ _SIMPLEX_CHILDREN = {
 def refine(domain: Domain, snap: Snap | None) -> Domain:
     coarse = domain.mesh
     cell, order = coarse.topology.cell_name(), coarse.geometry.cmaps[0].degree
-    if coarse.comm.size == 1 and order == 1 and cell in _SIMPLEX_CHILDREN:
+    is_direct = compat.has_known_internals()
+    if is_direct and coarse.comm.size == 1 and order == 1 and cell in _SIMPLEX_CHILDREN:
         return _refine_on_one_rank(domain, snap)
     vertices = lagrange_space(coarse, 2)
     nodes = vertices if order == 1 else lagrange_space(coarse, 2 * order)
@@ -59,6 +64,8 @@ def refine(domain: Domain, snap: Snap | None) -> Domain:
         on_boundary[entity_nodes(nodes.dofmap.list, nodes.ufl_element(), *facets)] = True
         Layout.of(coarse.comm, nodes.dofmap.index_map).agree(on_boundary, MPI.MAX)
         snap(x, np.flatnonzero(on_boundary))
+    if not is_direct:
+        return _partition_children(domain, vertices, nodes, x)
 
     cells = _children(vertices.dofmap.list, cell, 1)
     sequence = np.arange(len(cells), dtype=np.uint32)
@@ -95,13 +102,41 @@ def _refine_on_one_rank(domain: Domain, snap: Snap | None) -> Domain:
         facets = domain.exterior.dim, domain.exterior.entities
         snap(x, numbers[entity_nodes(table, lagrange(cell, 2), *facets).ravel()])
 
-    cell_map, vertex_map = (dolfinx.cpp.common.IndexMap(comm, len(a)) for a in (cells, x))
+    cell_map, vertex_map = compat.index_map(comm, len(cells)), compat.index_map(comm, len(x))
     fine = mesh_like(coarse, cell_map, vertex_map, cells, vertex_map, cells, x)
     kept = source < len(old_x)
     weights = np.array([[0.5, 0.5], [1.0, 0.0]]).take(kept.view(np.uint8), axis=0)
     ranges = ranges_of(comm, len(x)), ranges_of(comm, len(old_x))
     prolongation = Prolongation(*ranges, parents.astype(np.int64), weights, kept)
     return _refined_domain(domain, space_on(fine, vertex_map, cells), sequence, prolongation)
+
+
+def _partition_children(domain: Domain, vertices: Any, nodes: Any, x: Reals) -> Domain:
+    """The refined domain by DOLFINx's public functions, under which cells may change rank.
+
+    The nodes of the coarse spaces `vertices` and `nodes` become the fine mesh's vertices and the
+    nodes of its geometry, which lie at x.
+    """
+    coarse, topology = domain.mesh, domain.mesh.topology
+    comm, cell, order = coarse.comm, topology.cell_name(), coarse.geometry.cmaps[0].degree
+
+    def owned_children(V: Any, degree: int) -> NDArray[np.int64]:
+        parents = global_numbers(V.dofmap.index_map)[V.dofmap.list[: cell_count(coarse)]]
+        return _children(parents, cell, degree)
+
+    cells, points = owned_children(nodes, order), x[: nodes.dofmap.index_map.size_local]
+    is_ghosted = comm.allreduce(topology.index_map(topology.dim).num_ghosts) > 0
+    fine = create_mesh(comm, cell, order, cells, points, is_ghosted)
+    linear = lagrange_space(fine, 1)
+
+    in_order = np.arange(len(cells), dtype=np.int32)
+    exterior, *groups = (
+        group_after_partition(fine, _refine_group(cell, group, in_order), len(cells))
+        for group in (domain.exterior, *domain.groups)
+    )
+    unmoved = embedding(domain.linear, vertices.dofmap.list, vertices.dofmap.index_map.size_local)
+    moved = unmoved.renumbered(comm, nodes_before_partition(linear, owned_children(vertices, 1)))
+    return Domain(linear, exterior, tuple(groups), (moved, *domain.prolongations), domain.notes)
 
 
 def _refined_domain(
@@ -118,13 +153,13 @@ def _refined_domain(
 def _assemble_mesh(
     vertices: Any, cells: NDArray[np.int32], nodes: Any, node_table: NDArray[np.int32], x: Reals
 ) -> Any:
-    coarse, cpp = vertices.mesh, dolfinx.cpp
+    coarse = vertices.mesh
     cell, comm = coarse.topology.cell_name(), coarse.comm
     parents = coarse.topology.index_map(coarse.topology.dim)
     count = len(_child_vertices(cell))
     ghosts = (parents.ghosts[:, None] * count + np.arange(count)).ravel()
     owners = np.repeat(parents.owners, count)
-    cell_map = cpp.common.IndexMap(comm, parents.size_local * count, ghosts, owners, 1202)
+    cell_map = compat.index_map(comm, parents.size_local * count, ghosts, owners)
     maps = vertices.dofmap.index_map, nodes.dofmap.index_map
     return mesh_like(coarse, cell_map, maps[0], cells, maps[1], node_table, x)
 
