@@ -5,10 +5,11 @@ from __future__ import annotations
 import decimal
 import math
 import os
+import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -38,9 +39,17 @@ class Progress:
 
     A terminal gets one line that is rewritten, and a log gets lines at growing intervals. A thread
     keeps the time, because a stage such as compiling sends no events.
+
+    A warning goes to `warn` at once, even if no progress is `shown`.
     """
 
-    def __init__(self, shown: bool, interrupted: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        shown: bool,
+        interrupted: Callable[[], bool],
+        warn: Callable[[str], None] = lambda note: None,
+    ) -> None:
+        self._warn = warn
         self._event: Mapping[str, Any] = {"stage": "mesh"}
         self._interrupted = interrupted
         # Open MPI and `srun -u` give each rank a terminal, even when the job's output is a file.
@@ -49,7 +58,11 @@ class Progress:
         self._thread = threading.Thread(target=self._show, daemon=True) if shown else None
 
     def __call__(self, event: Mapping[str, Any]) -> None:
-        if "mesh" not in event:
+        if "warning" in event:
+            if self._thread is not None:
+                say(self._rewind, end="")
+            self._warn(event["warning"])
+        elif "mesh" not in event:
             self._event = event
         elif self._thread is not None:
             say(self._rewind + _mesh_line(event))
@@ -93,6 +106,19 @@ class Progress:
         return "{unknowns:,} unknowns, step {step}, residual {residual:.1e}".format(**event)
 
 
+class EarlyNotes:
+    """Prints the notes that are known before a solve, on the one rank that `may_print` chooses."""
+
+    def __init__(self, may_print: Callable[[], bool]) -> None:
+        self._may_print = may_print
+        self.printed: list[str] = []
+
+    def warn(self, note: str) -> None:
+        if self._may_print():
+            self.printed.append(note)
+            print(f"obstacle: note: {note}\n", end="", file=sys.stderr, flush=True)
+
+
 def closing(summary: Mapping[str, Any], folder: Path) -> str:
     """The outcome and the figures that a user looks for first."""
     seconds, ranks = summary["seconds"], summary["ranks"]
@@ -124,11 +150,21 @@ def row(label: str, text: str) -> str:
     return f"  {label:<10} {text}"
 
 
-def warnings(summary: Mapping[str, Any], folder: Path) -> list[str]:
+def note_lines(notes: Iterable[str], told: Iterable[str]) -> list[str]:
+    """A line for each note, unless it was `told` before the solve, with whatever figures."""
+
+    def wording(note: str) -> str:
+        return re.sub(r"\d[\d.e+-]*", "", note)
+
+    known = set(map(wording, told))
+    return [f"note: {note}" for note in dict.fromkeys(notes) if wording(note) not in known]
+
+
+def warnings(summary: Mapping[str, Any], folder: Path, told: Iterable[str] = ()) -> list[str]:
     """What must be said even in a quiet run."""
     from obstacle.output.folder import KEPT, our_files
 
-    lines = [f"note: {note}" for note in summary["notes"]]
+    lines = note_lines(summary["notes"], told)
     if summary["status"] != "converged":
         lines.append(f"{_outcome(summary)}; the partial result is in {folder}")
         if our_files(folder, KEPT):

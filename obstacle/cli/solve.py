@@ -47,9 +47,10 @@ def _solve(args: argparse.Namespace, painter: Any) -> int:
         from obstacle import solver
         from obstacle.output.states import recording
 
+    early_notes = report.EarlyNotes(may_print=lambda: comm.rank == 0)
     with (
         common.signal_guard() as interrupted,
-        report.Progress(talks, interrupted) as progress,
+        report.Progress(talks, interrupted, early_notes.warn) as progress,
         recording(comm, folder) as recorder,
     ):
         solution = solver.run(
@@ -61,7 +62,7 @@ def _solve(args: argparse.Namespace, painter: Any) -> int:
     if comm.rank == 0:
         if talks:
             report.say(report.closing(solution.summary, folder))
-        for line in report.warnings(solution.summary, folder):
+        for line in report.warnings(solution.summary, folder, early_notes.printed):
             print(f"obstacle: {line}", file=sys.stderr, flush=True)
         if args.plot and not interrupted():
             try:

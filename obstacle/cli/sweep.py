@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> int:
     folder = args.output or Path("results", f"{Path(args.problem).stem}-sweep")
     comm = launch.world()
 
+    from obstacle.sweeps import store
     from obstacle.sweeps.runner import Sweep
 
     talks = comm.rank == 0 and not args.quiet
@@ -65,12 +66,15 @@ def run(args: argparse.Namespace) -> int:
             unreadable = [each for each in sweep.runs if each.reason is not None]
             for count, each in enumerate(unreadable, kept + 1):
                 announce(each, count)
-        rows = sweep.finish(partial(report.Progress, talks, interrupted), announce, interrupted)
+        early_notes = report.EarlyNotes(may_print=partial(store.claim_warning, sweep.folder))
+        watch = partial(report.Progress, talks, interrupted, early_notes.warn)
+        rows = sweep.finish(watch, announce, interrupted)
+        told = [note for printed in comm.allgather(early_notes.printed) for note in printed]
 
     if talks:
         report.say("\n".join([*_orders(sweep.axes, rows), *_closing(sweep, rows)]))
     if comm.rank == 0:
-        for line in _warnings(sweep, rows):
+        for line in _warnings(sweep, rows, told):
             print(f"obstacle: {line}", file=sys.stderr)
     statuses = {row["status"] for row in rows}
     if len(rows) < len(sweep.runs):
@@ -129,12 +133,12 @@ def _closing(sweep: Sweep, rows: Sequence[Row]) -> list[str]:
     return [f"sweep: {outcome}", *written]
 
 
-def _warnings(sweep: Sweep, rows: Sequence[Row]) -> list[str]:
+def _warnings(sweep: Sweep, rows: Sequence[Row], told: Sequence[str]) -> list[str]:
     """What must be said even in a quiet sweep. Runs that fail for one reason share a line."""
     from obstacle.sweeps.values import label
 
     notes = (note for run in sweep.runs if run.summary for note in run.summary.get("notes", ()))
-    lines = [f"note: {note}" for note in dict.fromkeys(notes)]
+    lines = report.note_lines(notes, told)
     failures: dict[str, list[Run]] = {}
     for row in rows:
         if row["reason"] is not None:

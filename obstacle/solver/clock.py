@@ -1,9 +1,9 @@
-"""The seconds that each stage of a run takes."""
+"""The seconds that each stage of a run takes, and what the run announces on its way."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from obstacle.backend import MPI
@@ -16,6 +16,18 @@ class Clock:
     def __init__(self, announce: Callable[[Row], None] = lambda row: None) -> None:
         self.announce = announce
         self._seconds = dict.fromkeys(("mesh", "assemble", "solve", "measure"), 0.0)
+        self.warnings: tuple[str, ...] = ()
+
+    def warn(self, notes: Sequence[str]) -> None:
+        """Announce what a user should know before waiting for a solve.
+
+        Later meshes and time steps would repeat it with other figures, so only the first that has
+        any notes is heard.
+        """
+        if not self.warnings:
+            self.warnings = tuple(notes)
+            for note in notes:
+                self.announce({"warning": note})
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

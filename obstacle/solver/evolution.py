@@ -93,6 +93,8 @@ class Evolution:
         with clock.stage("measure"):
             solution = report(self._problem, self._assembler, measures, step)
         solution.summary["status"] = status
+        if not measures.inequality.matrices.notes:  # earlier steps have left their mark on u
+            self._notes += clock.warnings
         solution.summary["notes"] = list(dict.fromkeys([*solution.summary["notes"], *self._notes]))
         solution.summary["time"] = {"end": step.time, "steps": number, "most_steps": most}
         return replace(
@@ -114,6 +116,7 @@ class Evolution:
             with clock.stage("assemble"):
                 now = substituted(problem, t=step.time) if self._has_t else problem
                 inequality = self._assembler.inequality(now, self._space.domain, step)
+            clock.warn(inequality.matrices.notes)
             with clock.stage("solve"):
                 outcome = inequality.solve(
                     *(scheme_named(problem.method), self._tolerance, problem.max_steps, observer),

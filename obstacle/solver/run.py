@@ -73,8 +73,9 @@ def run(
 ) -> Solution:
     """Solve, and return the result whatever its status.
 
-    `progress` gets the start of each stage and each row of the history. `interrupted` may answer
-    differently on each rank. `recorder` takes the states of a problem with time.
+    `progress` gets the start of each stage, each row of the history, and any "warning" that is
+    known before the solve. `interrupted` may answer differently on each rank. `recorder` takes the
+    states of a problem with time.
     """
     comm, assembler = communicator(problem, comm), assembler or Assembler()
     clock, interrupted = Clock(progress or (lambda _: None)), interrupted or (lambda: False)

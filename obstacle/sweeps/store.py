@@ -49,6 +49,16 @@ def claim(folder: Path, run: Run, own: bool) -> bool:
     return True
 
 
+def claim_warning(folder: Path) -> bool:
+    """Whether this caller is the first of all groups with a warning to print."""
+    try:
+        (folder / _CLAIMS).mkdir(exist_ok=True)
+        (folder / _CLAIMS / "warning").mkdir()
+    except OSError:  # also on a full disk, where the note comes when the sweep ends
+        return False
+    return True
+
+
 def tally(folder: Path) -> int | None:
     """Count one more run as ended, and return the count of all groups."""
     with suppress(OSError):
