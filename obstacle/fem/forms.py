@@ -27,8 +27,7 @@ def compile_form(comm: MPI.Comm, form: Any) -> Any:
     """A form over all cells is looked up on disk only once, for every mesh and all data."""
     integrals = form.integrals() if isinstance(form, ufl.Form) else ()
     if {(i.integral_type(), i.subdomain_id()) for i in integrals} != {("cell", "everywhere")}:
-        with _cache(comm) as options:
-            return dolfinx.fem.form(form, jit_options=options)
+        return compile_plainly(comm, form)
     if comm.allreduce((signature := form.signature()) not in _LOADED):
         with _cache(comm) as options:
             compiled = dolfinx.fem.compile_form(comm, form, jit_options=options)
@@ -39,6 +38,12 @@ def compile_form(comm: MPI.Comm, form: Any) -> Any:
     return dolfinx.fem.create_form(
         replace(_LOADED[signature], ufl_form=form), spaces, mesh, {}, *data
     )
+
+
+def compile_plainly(comm: MPI.Comm, form: Any) -> Any:
+    """Just as the caller's own `dolfinx.fem.form` would."""
+    with _cache(comm) as options:
+        return dolfinx.fem.form(form, jit_options=options)
 
 
 def compile_expression(comm: MPI.Comm, expression: Any, points: Reals) -> Any:

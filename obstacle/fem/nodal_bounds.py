@@ -10,12 +10,12 @@ from obstacle.backend import MPI
 from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
 from obstacle.fem.chords import Chords, find_chords
+from obstacle.fem.owned_values import NO_BOUND
 from obstacle.fem.sampling import Field, point_text
 from obstacle.fem.space import Lagrange
 from obstacle.multigrid.bounds import Bounds
 from obstacle.problem.model import Data
 
-NO_BOUND = 0.999e30  # people write 1e30 for infinity, in single precision too
 _DIGITS = 1e-6  # mesh files often keep no more of a coordinate
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from obstacle.backend import MPI, basix, dolfinx, ufl
 from obstacle.compiled import Flags, Reals
 from obstacle.fem.forms import compile_form
+from obstacle.fem.owned_values import evaluable, nodal_values, shares_nodes
 from obstacle.fem.quadrature import integrate, rule
-from obstacle.fem.sampling import Field
+from obstacle.fem.sampling import Field, is_ufl
 from obstacle.fem.simplices import Simplices
 from obstacle.mesh.data import Group
 from obstacle.mesh.domain import Domain
@@ -30,6 +31,7 @@ from obstacle.mesh.layout import Forest, Layout
 from obstacle.mesh.prolongation import embedding
 from obstacle.multigrid.entries import add_blocks
 from obstacle.multigrid.matrix import SparseMatrix, from_dolfinx
+from obstacle.parallel import together
 
 # A mesh counts as stretched if this share of its cells is so many times longer than wide.
 _SHARE, _STRETCH = 0.02, 6.0
@@ -132,7 +134,7 @@ class Lagrange:
         count = len(self.x)
         nodes = slice(count) if where is None else np.flatnonzero(where[:count])
         values = np.full(self.layout.size, -np.inf)
-        values[nodes] = field.sign * field.at_nodes(self.domain, self.V, self.x, nodes)
+        values[nodes] = field.sign * self._at_nodes(field, nodes)
         self.layout.agree(values, MPI.MAX)
         values *= field.sign
         return values if where is None else np.where(where, values, elsewhere)
@@ -236,6 +238,17 @@ class Lagrange:
     def relief(self, values: Reals) -> float:
         """The greatest value less the least."""
         return self.largest(values) + self.largest(-values)
+
+    def _at_nodes(self, field: Field, nodes: Any) -> Reals:
+        """A caller's Functions count by the entries that each rank owns."""
+        if shares_nodes(field.data, self.V):
+            values = nodal_values(field.data, self.V)[nodes]
+            with together(self.comm):
+                return field.checked(values, lambda: self.x[nodes].T)
+        if is_ufl(field.data):
+            field.check_ufl(self.mesh)
+            field = replace(field, data=evaluable(field.data, field.infinity))
+        return field.at_nodes(self.domain, self.V, self.x, nodes)
 
     def _nodal_by_region(self, field: Field, where: Flags | None, elsewhere: float) -> Reals:
         choice, fields = field.regions(self.domain)

@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from obstacle.backend import MPI
 from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
 from obstacle.fem.conditions import Conditions
-from obstacle.fem.matrices import Matrices
 from obstacle.fem.nodal_bounds import nodal_bounds
+from obstacle.fem.owned_values import evaluable, shares_nodes
 from obstacle.fem.sampling import Field, is_ufl, point_text
-from obstacle.fem.user_form import UserForm, Watch, dirichlet_data
+from obstacle.fem.user_form import UserForm, dirichlet_data
+from obstacle.fem.watch import Watch
 from obstacle.problem import Accuracy, data
 from obstacle.problem.values import about, as_list, as_number, shown, whole
 from obstacle.solution import Solution
 from obstacle.solver.clock import Clock
-from obstacle.solver.inequality import DiscreteInequality, Guess
-from obstacle.solver.iteration import Observer
+from obstacle.solver.form_solver import FormSolver
 from obstacle.solver.measures import Measures
 from obstacle.solver.run import require_converged, require_real
-from obstacle.solver.schemes import scheme_named
+
+_SIDES = ("lower", -math.inf), ("upper", math.inf)
 
 
 class VariationalInequality:
@@ -64,11 +66,12 @@ class VariationalInequality:
         self.lower, self.upper, self.bcs = lower, upper, [] if bcs is None else bcs
         self.tolerance, self.max_steps, self.accuracy = tolerance, max_steps, accuracy
         self._F, self._u = F, u
-        self._set_up()
+        work = _Workspace(F, u)
         self._limits()
-        self._sides()
-        self._dirichlet()
-        self._statement()
+        self._sides(work)
+        self._dirichlet(work)
+        self._statement(work)
+        self._kept: _Workspace | None = work
 
     def solve(self) -> Solution:
         """Start from u, and leave the answer in it. What has not changed is not assembled again.
@@ -79,52 +82,53 @@ class VariationalInequality:
         Raises:
             InputError: The data allow no solution, or are NaN.
             NotConvergedError: The tolerance was not reached. Its `solution` is the partial result.
-                After either error, u is as it was.
+                After any exception, u is as it was, and the next solve starts afresh.
         """
         given = self._u.x.array.copy()
         try:
-            return require_converged(self._solve(given), self.tolerance)
+            clock = Clock()
+            with clock.stage("mesh"):
+                work = self._take_workspace()
+            solution = require_converged(self._solve(work, given, clock), self.tolerance)
+            self._kept = work
+            return solution
         except BaseException:
             self._u.x.array[:] = given
             raise
 
-    def _set_up(self) -> None:
-        self._form = UserForm(self._F, self._u)
-        self._inequality = DiscreteInequality(self._form.space)
-        self._geometry = self._form.space.mesh.geometry.x.copy()
-        self._sampled: dict[str, tuple[Any, Watch, Reals]] = {}
-        self._answer: Reals | None = None
-        self._state: Any = None
+    def _take_workspace(self) -> _Workspace:
+        """Only a solve that succeeds puts it back, so none that is half updated is ever used."""
+        work, self._kept = self._kept, None
+        is_lost = self._u.function_space.mesh.comm.allreduce(work is None, MPI.LOR)
+        if work is None or is_lost or work.form.mesh_watch.has_changed():
+            return _Workspace(self._F, self._u)
+        return work
 
-    def _solve(self, given: Reals) -> Solution:
-        clock, (tolerance, max_steps) = Clock(), self._limits()
-        with clock.stage("mesh"):
-            if self._form.space.total(self._geometry != self._form.space.mesh.geometry.x):
-                self._set_up()
-        form, space, inequality = self._form, self._form.space, self._inequality
+    def _solve(self, work: _Workspace, given: Reals, clock: Clock) -> Solution:
+        form, space, (tolerance, max_steps) = work.form, work.form.space, self._limits()
         with clock.stage("assemble"):
-            state = self._statement()
+            state = self._statement(work)
             start = np.pad(given, (0, space.layout.size - given.size))
             space.layout.update(start)
             if (place := space.first_place(~np.isfinite(start))) is not None:
                 raise InputError(f"u, the start, is NaN or infinite at {point_text(place)}")
-            dirichlet, values, supports = self._dirichlet()
-            bounds, notes = nodal_bounds(space, self._sides(), dirichlet, values)
-            admissible = bounds.clip(np.where(dirichlet, values, start))
-            matrices = form.matrices(admissible, bounds, dirichlet)
-            conditions = Conditions(form.load(), dirichlet, values, supports, bounds, notes)
-            inequality.update(matrices, conditions, None, _takes_multiplier(matrices, dirichlet))
-        with clock.stage("solve"):
-            is_near = self._answer is not None and not space.total(start != self._answer)
-            outcome = inequality.solve(
-                scheme_named("fbhf"), tolerance, max_steps, Observer(), guess=Guess(start, is_near)
+            dirichlet, values, supports = self._dirichlet(work)
+            bounds, notes = nodal_bounds(space, self._sides(work), dirichlet, values)
+            unloaded = Conditions(
+                load=np.zeros(0),
+                dirichlet=dirichlet,
+                values=values,
+                supports=supports,
+                bounds=bounds,
+                notes=(*notes, *form.notes()),
             )
+        outcome = work.solver.solve(unloaded, start, tolerance, max_steps, clock)
         with clock.stage("measure"):
+            inequality = work.solver.inequality
             measures = Measures(inequality, outcome)
-            self._answer = measures.u
             self._u.x.array[:] = measures.u[: given.size]
             if (energy := form.energy()) is None:
-                energy = inequality.problem.operator.energy(measures.u)
+                energy = work.solver.energy(measures.u)
             settings = {"method": "fbhf", "tolerance": tolerance, "max_steps": max_steps}
             solution = measures.solution("form", {"solver": settings}, energy)
         if state is not None:
@@ -132,7 +136,7 @@ class VariationalInequality:
 
             with clock.stage("bound"):
                 if can_assess(measures):
-                    sides = map(self._as_data, ("lower", "upper"), (-math.inf, math.inf))
+                    sides = (self._continuous(work, *side) for side in _SIDES)
                     solution = assess(measures, state(dirichlet, *sides)).added_to(solution)
         solution.summary.update(clock.costs(space.comm))
         return solution
@@ -143,7 +147,7 @@ class VariationalInequality:
         with about("max_steps"):
             return tolerance, whole(self.max_steps, 1, 10**12)
 
-    def _statement(self) -> Any:
+    def _statement(self, work: _Workspace) -> Any:
         """What states the continuous problem, if a bound is wanted."""
         if self.accuracy is not None and not isinstance(self.accuracy, Accuracy):
             raise InputError(f"accuracy must be Accuracy(bound=True), not {shown(self.accuracy)}")
@@ -156,18 +160,18 @@ class VariationalInequality:
             )
         from obstacle.estimation.form_statement import FormStatement
 
-        form = self._form
-        self._state = self._state or FormStatement(
-            form.space, form.residual, self._u, form.is_linear
-        )
-        return self._state
+        if work.statement is None:
+            form = work.form
+            work.statement = FormStatement(form.space, form.residual, self._u, form.is_linear)
+        return work.statement
 
-    def _dirichlet(self) -> tuple[Flags, Reals, dict[str, Flags]]:
+    def _dirichlet(self, work: _Workspace) -> tuple[Flags, Reals, dict[str, Flags]]:
         listed = as_list(self.bcs)
-        return dirichlet_data(self._form.space, [self.bcs] if listed is None else listed)
+        return dirichlet_data(work.form.space, [self.bcs] if listed is None else listed)
 
-    def _sides(self) -> tuple[Any, Any]:
-        return self._side("lower", -math.inf), self._side("upper", math.inf)
+    def _sides(self, work: _Workspace) -> tuple[Any, Any]:
+        lower, upper = (self._side(work, *side) for side in _SIDES)
+        return lower, upper
 
     def _as_data(self, name: str, infinity: float) -> Any:
         if (given := getattr(self, name)) is None:
@@ -179,23 +183,32 @@ class VariationalInequality:
                 )
             return data.scalar(given, {}, infinity)
 
-    def _side(self, name: str, infinity: float) -> Any:
+    def _side(self, work: _Workspace, name: str, infinity: float) -> Any:
         """An expression becomes a Function, which is kept while the expression stays the same."""
-        side, space = self._as_data(name, infinity), self._form.space
-        if not is_ufl(side) or getattr(side, "function_space", None) is space.V:
+        side, space = self._as_data(name, infinity), work.form.space
+        if not is_ufl(side) or shares_nodes(side, space.V):
             return side
-        old, watch, function = self._sampled.get(name, (None, None, None))
+        old, watch, function = work.sampled.get(name, (None, None, None))
         if watch is None or old is not side or watch.has_changed():
             values = space.nodal(Field(f"the {name} bound", side, infinity))
-            watch, function = Watch(space.comm, side), space.function(values)
+            watch, function = Watch.of_inputs(space.comm, [side]), space.function(values)
             watch.remember()
-            self._sampled[name] = side, watch, function
+            work.sampled[name] = side, watch, function
         return function
 
+    def _continuous(self, work: _Workspace, name: str, infinity: float) -> Any:
+        """A side for the error bound. It is None if its nodal values say all about it."""
+        side = self._as_data(name, infinity)
+        if shares_nodes(side, work.form.space.V):
+            return None
+        return evaluable(side, infinity) if is_ufl(side) else side
 
-def _takes_multiplier(matrices: Matrices, dirichlet: Flags) -> bool:
-    """Its weight is a multiple of the stiffness, which then has to outweigh any convection."""
-    layout, skew = matrices.stiffness.layout, matrices.skew
-    diagonal = matrices.stiffness.diagonal[: layout.owned][dirichlet[: layout.owned]]
-    flow = 0.0 if skew is None else layout.greatest(skew.values.max(initial=0.0))
-    return 1e3 * layout.least(diagonal.min(initial=np.inf)) > flow
+
+class _Workspace:
+    """All that one solve leaves for the next."""
+
+    def __init__(self, F: Any, u: Any) -> None:
+        self.form = UserForm(F, u)
+        self.solver = FormSolver(self.form)
+        self.sampled: dict[str, tuple[Any, Watch, Any]] = {}  # bounds that are UFL, by side
+        self.statement: Any = None

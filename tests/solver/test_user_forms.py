@@ -47,7 +47,10 @@ def work(monkeypatch):
 
     count(dolfinx.fem, "assemble_matrix", "matrices")
     count(dolfinx.fem, "assemble_vector", "vectors")
-    count(dolfinx.fem, "form", "forms")
+    for name in ("form", "compile_form", "create_form"):
+        count(dolfinx.fem, name, "forms")
+    count(dolfinx.fem.Expression, "__init__", "forms")
+    count(dolfinx.fem, "assemble_scalar", "scalars")
     count(transfer.Transfer, "__init__", "transfers")
     count(cycle.Multigrid, "__init__", "hierarchies")
     return counts
@@ -67,15 +70,15 @@ def test_a_further_solve_redoes_only_what_changed(work):
         assert s.distance(s.by_petsc(F, 0.0)) < 1e-7
         return done
 
-    assert redone().keys() >= {"matrices", "transfers", "hierarchies"}
+    assert redone().keys() >= {"matrices", "transfers", "hierarchies", "forms"}
     load.value = -5
-    assert redone() == {"vectors": 1}
+    assert redone() == {"vectors": 2}  # the load, and F for the verdict
     s.lower.x.array[:] -= 0.05
     rim.value = 0.1
-    assert redone() == {}
+    assert redone() == {"vectors": 1}
     assert inequality.solve().steps == 1
     stiffness.interpolate(lambda x: 1 + x[0])
-    assert redone() == {"matrices": 1, "vectors": 2, "hierarchies": 1}
+    assert redone() == {"matrices": 1, "vectors": 3, "hierarchies": 1}
     s.mesh.geometry.x[:, 0] *= 1.5
     assert "transfers" in redone()
 
