@@ -38,6 +38,7 @@ class Matrices:
     is_lipschitz: bool = True  # whether the matrices bound its derivative
     absorption: Reals | None = None  # the exact row sums of the whole: the reaction and robin
     has_negative_reaction: bool = False
+    is_callers_form: bool = False  # if so, the reaction is only read off the row sums
     laplacian: tuple[SparseMatrix, float]  # the Gram matrix of gradients, and a factor to it
     least_diffusion: float
     # The least and greatest diffusion around each node; none if it varies too little to jump.

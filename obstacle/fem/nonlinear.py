@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,8 @@ from obstacle.fem.operators import Operator
 from obstacle.fem.sampling import point_text
 from obstacle.fem.space import Lagrange
 from obstacle.multigrid.matrix import SparseMatrix
+
+_NUDGE = 1e-12  # of the heights: how far from u an undefined derivative is taken
 
 
 class NonlinearForm:
@@ -38,16 +41,28 @@ class NonlinearForm:
         return self.space.functional(self._residual)
 
     def jacobian(self, u: Reals, exact_sums: bool = False) -> SparseMatrix:
-        """Entries that are undefined, as where a slope of zero has a negative power, are zero."""
-        self._move_to(u, with_slopes=True)
-        matrix = self.space.matrices({"": [self._jacobian]}, prune=False)[""]
-        if not self.space.layout.total(float(not np.isfinite(matrix.diagonal).all())):
+        """Entries that are undefined at u, as for sqrt(u) at zero, are taken from a point nearby.
+
+        Those that are undefined there too are zero.
+        """
+        matrix = self._assembled(u)
+        if self._is_finite(matrix):
             sums = self.space.functional(self._row_sums) if exact_sums else matrix.row_sums()
-        else:
-            for array in (matrix.values, matrix.diagonal):
-                np.nan_to_num(array, copy=False, posinf=0.0, neginf=0.0)
-            sums = matrix.row_sums()
-        return replace(matrix, sums=sums)
+            return replace(matrix, sums=sums)
+        # Uneven, so that the slopes are not zero either; by global number, for any partition.
+        unevenness = 1 + np.sin(self.space.layout.numbers() ** 1.5) / 2
+        nudge = _NUDGE * (self.space.largest(np.abs(u)) or 1.0) * unevenness
+        for sign in (1, -1):
+            with suppress(InputError):
+                nearby = self._assembled(u + sign * nudge)
+                for mine, its in (matrix.values, nearby.values), (matrix.diagonal, nearby.diagonal):
+                    np.copyto(mine, its, where=~np.isfinite(mine))
+            if self._is_finite(matrix):
+                break
+        self._move_to(u, with_slopes=False)
+        for array in (matrix.values, matrix.diagonal):
+            np.nan_to_num(array, copy=False, posinf=0.0, neginf=0.0)
+        return replace(matrix, sums=matrix.row_sums())
 
     def energy(self, u: Reals) -> float:
         if self._energy is None:
@@ -62,6 +77,13 @@ class NonlinearForm:
                 f"the form is NaN or infinite at the start, near {point_text(place)}. Check its "
                 "data; if it is undefined for that u, start from another, or regularise it"
             )
+
+    def _assembled(self, u: Reals) -> SparseMatrix:
+        self._move_to(u, with_slopes=True)
+        return self.space.matrices({"": [self._jacobian]}, prune=False)[""]
+
+    def _is_finite(self, matrix: SparseMatrix) -> bool:
+        return not self.space.layout.total(float(not np.isfinite(matrix.diagonal).all()))
 
     def _move_to(self, u: Reals, with_slopes: bool) -> None:
         self.space.layout.update(u)
@@ -93,8 +115,12 @@ class FormOperator(Operator):
         forces -= self.load
         return forces if self.linear is None else forces + self.linear @ u
 
-    def derivative(self, u: Reals) -> SparseMatrix:
-        jacobian = self.form.jacobian(u, exact_sums=self.floating is not None)
+    def jacobian(self, u: Reals) -> SparseMatrix:
+        """Zero if a coefficient is undefined at u: an iterate is at fault then, not the data."""
+        try:
+            jacobian = self.form.jacobian(u, exact_sums=self.floating is not None)
+        except InputError:
+            jacobian = self.form.space.laplacian.scaled(0.0)
         return jacobian if self.linear is None else jacobian + self.linear
 
     def energy(self, u: Reals) -> float:

@@ -45,6 +45,10 @@ class Operator:
             self.floating.set_sums(forces, absorbed - self._net_loads)
         return forces
 
+    def jacobian(self, u: Reals) -> SparseMatrix:
+        """The derivative at u. Its pattern is the same for every u."""
+        raise NotImplementedError
+
     def energy(self, u: Reals) -> float:
         """With convection, which has no energy, that of the equation's symmetric part."""
         raise NotImplementedError
@@ -77,6 +81,9 @@ class LinearOperator(Operator):
     def derivative(self) -> SparseMatrix:
         return add_skew(self.matrix, self)
 
+    def jacobian(self, u: Reals) -> SparseMatrix:
+        return self.derivative
+
     def energy(self, u: Reals) -> float:
         return float(self.matrix.layout.total(u @ (self._gradient(u) - self.load))) / 2
 
@@ -102,6 +109,11 @@ class EnergyOperator(Operator):
         """See `GradientEnergy.hessian`."""
         hessian = self.gradient_energy.hessian(u, fluxes, blur)
         return add_skew(hessian if self.lower_order is None else hessian + self.lower_order, self)
+
+    def jacobian(self, u: Reals) -> SparseMatrix:
+        fluxes = self.gradient_energy.no_fluxes()
+        self.gradient_energy.update_fluxes(fluxes, u, u)
+        return self.derivative(u, fluxes)
 
     def energy(self, u: Reals) -> float:
         linear = -self.load if self.lower_order is None else self.lower_order @ u / 2 - self.load

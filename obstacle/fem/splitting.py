@@ -42,6 +42,7 @@ def split_linear(space: Lagrange, matrix: SparseMatrix, sums: Reals) -> Matrices
         skew=skew,
         absorption=sums if space.largest(np.abs(sums)) else None,
         has_negative_reaction=space.largest(-sums) > 0,
+        is_callers_form=True,
     )
 
 

@@ -82,6 +82,12 @@ class SparseMatrix:
         lower = layout.ghosts[columns[places] - layout.owned] < layout.ranges[layout.comm.rank]
         return np.unique(rows[lower]), np.unique(rows[~lower])
 
+    def row_sizes(self) -> Reals:
+        """Half the sum of each row's absolute values. For a Laplacian, that is its diagonal."""
+        count = self.csr[0][-1]
+        others = np.bincount(self.rows()[:count], np.abs(self.values[:count]), self.layout.size)
+        return np.asarray(np.abs(self.diagonal) + others) / 2
+
     def row_sums(self) -> Reals:
         return self @ np.ones(self.layout.size) if self.sums is None else self.sums
 

@@ -39,6 +39,30 @@ class DiscreteProblem:
         """u within the bounds and with the boundary data."""
         return self.bounds.clip(self.with_boundary_data(u))
 
+    def pressed(self, u: Reals, forces: Reals) -> Flags:
+        """The nodes that lie on a bound, and that these forces push against it."""
+        pressed = np.zeros(u.size, np.bool_)
+        if self.bounds.lower is not None:
+            pressed |= (u <= self.bounds.lower) & (forces > 0)
+        if self.bounds.upper is not None:
+            pressed |= (u >= self.bounds.upper) & (forces < 0)
+        return pressed
+
+    def is_solved_exactly(self, u: Reals, forces: Reals) -> bool:
+        """Whether the projected residual is zero to the last bit. With a volume, it cannot tell."""
+        unbalanced = (forces != 0) & ~(self.dirichlet | self.pressed(u, forces))
+        return self.volume is None and not self.layout.total(float(unbalanced.any()))
+
+    def is_defined_at(self, u: Reals) -> bool:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return bool(np.isfinite(self.layout.total(self.operator(u).sum())))
+
+    def confined(self) -> Flags:
+        """The nodes with a boundary value, or with a finite bound on both sides."""
+        if self.bounds.lower is None or self.bounds.upper is None:
+            return self.dirichlet
+        return self.dirichlet | (np.isfinite(self.bounds.lower) & np.isfinite(self.bounds.upper))
+
     def recession(self, move: Reals) -> Reals | None:
         """The part of `move` that could go on for ever; None if that changes the volume."""
         cone = self.bounds.map(lambda side: np.where(np.isfinite(side), 0.0, side))

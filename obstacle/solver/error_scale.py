@@ -26,6 +26,8 @@ from obstacle.solver.stopping import (
     DefectRule,
     DiscretisationRule,
     EnergyVerdict,
+    ErrorMeasure,
+    NonlinearVerdict,
     StoppingRule,
     Verdict,
 )
@@ -103,21 +105,32 @@ class ErrorScale:
         """
         problem, own, cells = self.problem, self.hierarchy.metric, self._cells
         is_plain = metric is own and self._is_plain
-        if tolerance is None:
-            smooth = cells**-self.space.degree / 5  # the error of a very smooth solution
-            if is_plain:
-                return self._discretisation(start, forces, smooth)
-            tolerance = max(0.1 * smooth / cells, 1e-8)
-        if not is_plain:
-            tolerance = min(tolerance, _LOOSEST)
         newton = NewtonError(problem, own, self.norm, self.matrices.is_lipschitz)
+        if not is_plain:
+            return self.verdict(tolerance, newton, start.u, max_steps)
+        if tolerance is None:
+            return self._discretisation(start, forces, self._smooth_error)
         arguments = newton, self.norm, self.size, start.u, tolerance, max_steps
-        if not is_plain or not self.matrices.is_near_laplacian or self.space.stretched:
+        if not self.matrices.is_near_laplacian or self.space.stretched:
             return Verdict(*arguments)
         verdict, defect = EnergyVerdict(*arguments), Defect(problem, own.multigrid)
         rule = DefectRule(defect, problem.operator, 0.0)
         verdict.use(rule, defect, self.matrices.least_diffusion, cells)
         return verdict
+
+    def verdict(
+        self, tolerance: float | None, newton: ErrorMeasure, start: Reals, max_steps: int
+    ) -> Verdict:
+        """The rule for any problem and any metric."""
+        if tolerance is None:
+            tolerance = max(0.1 * self._smooth_error / self._cells, 1e-8)
+        kind = NonlinearVerdict if isinstance(self.problem.operator, FormOperator) else Verdict
+        return kind(newton, self.norm, self.size, start, min(tolerance, _LOOSEST), max_steps)
+
+    @property
+    def _smooth_error(self) -> float:
+        """That of the mesh, for a very smooth solution."""
+        return float(self._cells**-self.space.degree / 5)
 
     @property
     def _is_plain(self) -> bool:

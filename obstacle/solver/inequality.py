@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-
-import numpy as np
+from functools import partial
 
 from obstacle.compiled import Flags, Reals
 from obstacle.fem.conditions import Conditions
@@ -18,13 +16,10 @@ from obstacle.fem.space import Lagrange
 from obstacle.solver.answer import Answer, finish
 from obstacle.solver.datum import choose_datum
 from obstacle.solver.discrete import DiscreteProblem
-from obstacle.solver.error_scale import ErrorScale
-from obstacle.solver.inclusion import Inclusion
-from obstacle.solver.iteration import LevelResult, Observer, Row, iterate
+from obstacle.solver.iteration import LevelResult, Observer, Row
 from obstacle.solver.metrics.choice import Hierarchy, build_hierarchy, floor_shares
-from obstacle.solver.nested import NestedIteration, Start
 from obstacle.solver.schemes import Scheme
-from obstacle.solver.stopping import JudgedRule, StoppingRule
+from obstacle.solver.search import Search, Task
 
 # If a guess that should be near takes more steps, so many solves start from coarser levels again.
 _FEW_STEPS, _NESTED_SOLVES = 14, 5
@@ -119,35 +114,22 @@ class DiscreteInequality:
     ) -> Outcome:
         """No `tolerance` means the mesh's own error. `judge` gives u's error in place of ours."""
         datum, flat = choose_datum(self.problem)
-        problem, own = self.problem.measured_from(datum), self.hierarchy.metric
-        metric = scheme.metric(own, self.space, self.matrices, self.conditions)
-        nested = NestedIteration(observer, self.space.mesh.topology.dim)
-        origin = self._origin(problem, flat, datum, guess, scheme.is_nested)
+        problem = self.problem.measured_from(datum)
         is_near = guess is not None and guess.is_near and self._solves_to_nest <= 0
-        if scheme.is_nested and not is_near:
-            start = nested.start(problem, own, origin, self.hierarchy.meshes)
-        else:
-            start = Start(problem.admissible(origin), is_near=is_near)
-        del origin  # fresh memory is slow, and the steps can use this
-        own.begin(problem, start.u, start.is_near)
-
-        inclusion = Inclusion(problem, metric, start.is_prolonged, start.pressure)
-        stepper, forces = scheme.method(inclusion), cache(lambda: problem.operator(start.u))
-        duals = inclusion.duals_for(forces) if scheme.is_nested else None
-        scale = ErrorScale(self.space, self.matrices, problem, self.hierarchy, datum, start.u)
-        rule: StoppingRule
-        if judge is None:
-            rule = scale.rule(tolerance, max_steps, metric, start, forces)
-        else:
-            rule = JudgedRule(lambda u: judge(u + datum), tolerance or 0.0)
-        forces.cache_clear()
-        result = iterate(inclusion, stepper, start.u, duals, rule, max_steps, observer)
+        task = Task(self.space, self.matrices, self.conditions, self.hierarchy, problem, datum)
+        search = Search(task, scheme, tolerance, judge)
+        result = search.run(
+            self._origin(problem, flat, datum, guess, scheme.is_nested),
+            is_near,
+            max_steps,
+            observer,
+        )
 
         was_far = is_near and result.counts["steps"] > _FEW_STEPS
         self._solves_to_nest = _NESTED_SOLVES if was_far else self._solves_to_nest - 1
-        answer = partial(finish, result.u, scale, self.problem, tolerance)
+        answer = partial(finish, result.u, search.scale, self.problem, tolerance)
         self._last_answer = (result.u, datum) if result.status == "converged" else None
-        return Outcome(answer, result, [*nested.levels, result.counts])
+        return Outcome(answer, result, [*search.coarse_levels, result.counts])
 
     def _origin(
         self,
@@ -157,15 +139,31 @@ class DiscreteInequality:
         guess: Guess | None,
         remembers: bool,
     ) -> Reals | float:
-        """The guess or the last answer, unless the flat membrane is the solution: steps only ever
-        near that. A nonlinear form may have several solutions, and the guess then chooses."""
-        known = (guess.u, 0.0) if guess else self._last_answer if remembers else None
-        is_form = isinstance(problem.operator, FormOperator)
-        if known is None or (is_form and guess is None):
+        """Where the search starts, measured from the datum.
+
+        Where there may be several solutions, only a guess may choose among them. Otherwise the
+        last answer will do too, unless the flat membrane is the solution: steps only near that.
+        """
+        last = None
+        if remembers and self._last_answer is not None:
+            last = self._last_answer[0] + (self._last_answer[1] - datum)
+        given = None if guess is None else guess.u - datum
+        if isinstance(problem.operator, FormOperator):
+            return self._defined_origin(problem.operator, flat if given is None else given, last)
+        if self.matrices.has_negative_reaction and not (
+            self.matrices.is_lipschitz and self.hierarchy.is_monotone
+        ):
+            return flat if given is None else given
+        if (known := last if given is None else given) is None:
             return flat
-        if not is_form and problem.volume is None:
-            u = problem.admissible(flat)
-            moved = problem.admissible(u - np.sign(problem.operator(u)) * (1 + np.abs(u)))
-            if not self.space.total(moved != u):
-                return flat
-        return known[0] + (known[1] - datum)
+        u = problem.admissible(flat)
+        return flat if problem.is_solved_exactly(u, problem.operator(u)) else known
+
+    def _defined_origin(
+        self, operator: FormOperator, wanted: Reals | float, last: Reals | None
+    ) -> Reals | float:
+        """A guess that extrapolates earlier answers may leave the range where a form is defined."""
+        if last is not None and not self.problem.is_defined_at(self.problem.admissible(wanted)):
+            wanted = last
+        operator.form.check_defined(self.problem.admissible(wanted))
+        return wanted

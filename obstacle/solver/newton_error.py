@@ -33,9 +33,15 @@ class NewtonError:
     def __call__(self, u: Reals, pressure: float, size: Reals, tolerance: float) -> float:
         """Relative to `size`. Errors far under `tolerance` may come out too large."""
         problem, layout = self._problem, self._problem.layout
-        matrix, forces = self._metric.derivative(problem, u), problem.forces(u, pressure)
-        diagonal = self._metric.multigrid.top.diagonal
-        free, landing, rhs = self._linearise(u, forces, diagonal)
+        forces = problem.forces(u, pressure)
+        if problem.is_solved_exactly(u, forces):  # however singular the derivative may be
+            return 0.0
+        matrix, top = self._metric.derivative(problem, u), self._metric.multigrid.top
+        diagonal = top.diagonal
+        is_stiff = ~problem.dirichlet & (diagonal > 0)
+        wanted = np.divide(-forces, diagonal, out=np.zeros_like(u), where=is_stiff)
+        free, moves = split_nodes(problem, u, wanted)
+        landing, rhs = moves * ~free, moves * diagonal
         if layout.total(float(landing.any())):
             rhs -= matrix @ landing
         self._metric.multigrid.truncate(free)
@@ -52,38 +58,9 @@ class NewtonError:
         if not self._is_lipschitz and 0 < error <= tolerance:
             trial = problem.admissible(u + 3 * tolerance / error * correction)
             change = problem.forces(trial, pressure) - forces
-            error /= self._stiffness_kept(matrix @ (trial - u), change, free)
+            weights = free * np.pad(top.inverse, (0, u.size - top.inverse.size))
+            error /= secant_share(problem, matrix @ (trial - u), change, weights)
         return error if self.is_known and math.isfinite(error) else max(1.0, error)
-
-    def _stiffness_kept(self, tangent: Reals, secant: Reals, free: Flags) -> float:
-        """The share of the derivative's forces that the operator bears out over a longer move.
-
-        A p-Laplacian with p < 2 is far stiffer where it is flat than a little way off, so that
-        Newton's correction can fall short by any factor.
-        """
-        top = self._metric.multigrid.top
-        weighted = np.zeros_like(tangent)
-        weighted[: top.inverse.size] = (tangent * free)[: top.inverse.size] * top.inverse
-        found, promised = top.layout.total(np.array([weighted @ secant, weighted @ tangent]))
-        return float(np.clip(found / promised, 1e-6, 1.0)) if promised else 1.0
-
-    def _linearise(self, u: Reals, forces: Reals, diagonal: Reals) -> tuple[Flags, Reals, Reals]:
-        """The free nodes, the moves of the others onto their bounds, and the free nodes' load.
-
-        A node that presses on its bound by less than the residual counts as free, since a whole
-        region of such nodes may lift off.
-        """
-        problem, layout = self._problem, self._problem.layout
-        inside = ~problem.dirichlet
-        wanted = np.divide(-forces, diagonal, out=np.zeros_like(u), where=inside & (diagonal > 0))
-        gaps = problem.bounds.map(lambda side: side - u)
-        moves = gaps.clip(wanted)
-        held = np.abs(wanted - moves) > layout.greatest(np.abs(moves).max(initial=0.0))
-        if gaps.lower is not None and gaps.upper is not None:
-            held |= gaps.lower == gaps.upper
-        free = inside & ~held
-        layout.update(free)
-        return free, moves * held, moves * diagonal
 
     def _amplification(self, solver: LinearSolver, size: Reals) -> float:
         """The error that a residual of norm one can hide: that of a uniform load.
@@ -148,3 +125,30 @@ class NewtonError:
         # All nodes are held, and the volume is at its limit.
         is_rounding = abs(missing) <= 1e-11 * magnitude
         return (weights != 0) * (0.0 if is_rounding else missing / total(np.abs(weights).sum()))
+
+
+def split_nodes(problem: DiscreteProblem, u: Reals, wanted: Reals) -> tuple[Flags, Reals]:
+    """The nodes that are free in Newton's correction, and the `wanted` Jacobi moves, clipped.
+
+    A node that presses on its bound by less than the residual counts as free, since a whole
+    region of such nodes may lift off.
+    """
+    gaps = problem.bounds.map(lambda side: side - u)
+    moves = gaps.clip(wanted)
+    held = np.abs(wanted - moves) > problem.layout.greatest(np.abs(moves).max(initial=0.0))
+    if gaps.lower is not None and gaps.upper is not None:
+        held |= gaps.lower == gaps.upper
+    free = ~problem.dirichlet & ~held
+    problem.layout.update(free)
+    return free, moves
+
+
+def secant_share(problem: DiscreteProblem, tangent: Reals, secant: Reals, weights: Reals) -> float:
+    """The ratio of secant to tangent stiffness over a move, from the two changes of force.
+
+    A p-Laplacian with p < 2 is far stiffer where it is flat than a little way off, so that
+    Newton's correction can fall short by any factor.
+    """
+    weighted = weights * tangent
+    found, promised = problem.layout.total(np.array([weighted @ secant, weighted @ tangent]))
+    return float(np.clip(found / promised, 1e-6, 1.0)) if promised else 1.0

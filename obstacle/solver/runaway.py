@@ -1,4 +1,4 @@
-"""Telling from the iterates that a problem has no solution, where its data do not show it."""
+"""Telling that the iterates run away, and where that shows that there is no solution."""
 
 from __future__ import annotations
 
@@ -8,12 +8,48 @@ from obstacle.compiled import Reals
 from obstacle.fem.operators import EnergyOperator
 from obstacle.solver.discrete import DiscreteProblem
 
-UNBOUNDED = "the iterates grow without bound, so the problem may have no solution"
+RAN_AWAY = (
+    "the iterates run away: they grow without bound. If there is a solution, a start nearer to it "
+    "may find it"
+)
+_UNBOUNDED = "the iterates run away as the surface steepens, so the problem may have no solution"
+_GROWTH = 1e15  # of the heights or the forces, after which the first ones are lost in rounding
 _RISES = 25  # so many steps that go ever higher, and are no nearer the solution
 _ADRIFT = 3  # so many steps with a part further off than its own relief can explain
 
 
+class Growth:
+    """Watches the heights, and the forces too, since exp(u) overflows at modest heights."""
+
+    def __init__(self, problem: DiscreteProblem, start: Reals) -> None:
+        self._problem, self._start = problem, start
+        self._first_height = self._first_force = self._highest = 0.0
+        self._records = 0
+
+    def has_run_away(self, u: Reals) -> bool:
+        """Call it after each step."""
+        problem = self._problem
+        height = self._largest(u * ~problem.confined())
+        if not self._first_height:
+            self._first_height = max(self._largest(u), self._largest(self._start))
+        if height <= self._highest:
+            return False
+        self._highest, self._records = height, self._records + 1
+        if not height <= _GROWTH * self._first_height:
+            return True
+        if self._records % 10:  # the forces are dearer to look at
+            return False
+        force = self._largest(problem.operator(problem.admissible(u)))
+        self._first_force = self._first_force or force
+        return force > _GROWTH * self._first_force
+
+    def _largest(self, values: Reals) -> float:
+        return self._problem.layout.greatest(np.abs(values).max(initial=0.0))
+
+
 class Runaway:
+    """For the two kinds of problem whose iterates can show that there is no solution."""
+
     def __init__(self, problem: DiscreteProblem, start: Reals) -> None:
         self._problem, self._last = problem, start
         self._height, self._rises, self._adrift = 0.0, 0, 0
@@ -40,7 +76,7 @@ class Runaway:
                 "surface can carry, which is the diffusion times the length of any cut"
             )
         is_hopeless = self._rises >= _RISES and is_stalled
-        return UNBOUNDED if is_hopeless and operator.absorption is None else None
+        return _UNBOUNDED if is_hopeless and operator.absorption is None else None
 
     def _is_adrift(self, u: Reals) -> bool:
         operator, bounds = self._problem.operator, self._problem.bounds

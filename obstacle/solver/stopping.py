@@ -11,11 +11,17 @@ import numpy as np
 
 from obstacle.compiled import Reals
 from obstacle.solver.defect import Defect
-from obstacle.solver.newton_error import NewtonError
 from obstacle.solver.norms import H1Norm, relative
 
 _FAST = 0.3  # a step that leaves at most this share of the defect shows no slow mode
 FIRST_CHECK = 50  # steps; a long run's residual is set right from time to time
+_MOST_NOISE = 1e-9  # of a constant answer's height: a longer move is not taken for rounding
+_START_SHARE = 1e-3  # of the start's height, which stands in for that of an answer near zero
+_FLAT = 100.0  # times the rounding: an answer whose norm is less counts as constant
+_NOISE_MARGIN = 3.0  # by which one sample of the rounding may exceed another
+
+# From u, the pressure, the size that errors are relative to, and the tolerance.
+type ErrorMeasure = Callable[[Reals, float, Reals, float], float]
 
 
 class StoppingRule(Protocol):
@@ -102,7 +108,7 @@ class Verdict:
 
     def __init__(
         self,
-        newton: NewtonError,
+        newton: ErrorMeasure,
         norm: H1Norm,
         size: Callable[[Reals, float], Reals],
         start: Reals,
@@ -142,6 +148,40 @@ class Verdict:
 
     def _is_proven(self, u: Reals) -> bool:
         return False
+
+
+class NonlinearVerdict(Verdict):
+    """For operators whose rounding is unknown, as that of 1 - u inside a form is.
+
+    An answer that is constant but for rounding has no norm to be judged against. It shows as moves
+    that no longer shrink, and are about as large as all of u less its mean. Such an answer is
+    converged if Newton's correction is no larger than those moves.
+    """
+
+    def __init__(
+        self,
+        newton: ErrorMeasure,
+        norm: H1Norm,
+        size: Callable[[Reals, float], Reals],
+        start: Reals,
+        tolerance: float,
+        max_steps: int,
+    ) -> None:
+        super().__init__(newton, norm, size, start, tolerance, max_steps)
+        self._start_height, self._move = self._height(start), math.inf
+
+    def __call__(self, u: Reals, pressure: float) -> float:
+        before, self._move = self._move, self._height(u - self._last)
+        height = max(self._height(u), _START_SHARE * self._start_height)
+        is_noise = 0.9 * before <= self._move <= min(self.tolerance, _MOST_NOISE) * height
+        noise = self._norm(u - self._last) if is_noise else None
+        error = super().__call__(u, pressure)
+        if noise is None or error <= self.tolerance or relative(self._norm.size(u), noise) > _FLAT:
+            return error
+        return self.newton(u, pressure, _NOISE_MARGIN * noise / self.tolerance, self.tolerance)
+
+    def _height(self, v: Reals) -> float:
+        return self._norm.laplacian.layout.greatest(np.abs(v).max(initial=0.0))
 
 
 class EnergyVerdict(Verdict):

@@ -23,7 +23,7 @@ from obstacle.solver.metrics.base import DirichletNodes, MultigridMetric
 from obstacle.solver.metrics.hessian import HessianMetric
 from obstacle.solver.metrics.linear import ConvectionMetric, EnergyMetric
 from obstacle.solver.metrics.newton import NewtonMetric
-from obstacle.solver.well_posed import check_well_posed
+from obstacle.solver.well_posed import is_monotone
 
 # Against the diffusion. The first lets a part fall onto a distant bound in one step. The second
 # keeps the response to pressure finite, where a volume holds the constant.
@@ -39,6 +39,7 @@ class Hierarchy:
     metric: MultigridMetric
     meshes: int
     coarsened_for: Matrices
+    is_monotone: bool = True  # False if the reaction is too negative for that
 
     def suits(self, matrices: Matrices) -> bool:
         """Whether its transfers will do for other matrices, which spares the coarsening."""
@@ -103,7 +104,7 @@ def build_hierarchy(
         kind = NewtonMetric if isinstance(operator, FormOperator) else HessianMetric
     if kind is EnergyMetric and parts is None and (space.stretched or matrices.is_anisotropic):
         multigrid.may_factorise = can_factorise(stiffness, space.mesh.topology.dim)
-    metric = kind(multigrid, boundary, floor)
+    metric, is_in_doubt = kind(multigrid, boundary, floor), False
     if isinstance(operator, LinearOperator):
         metric.assign(operator.derivative)
         if (
@@ -112,12 +113,13 @@ def build_hierarchy(
             and (old is None or origin is not old.coarsened_for)
         ):
             multigrid.trust_coarse_matrices()
-        if matrices.has_negative_reaction:
-            check_well_posed(multigrid, metric.pinned, space.weights)
+        is_in_doubt = matrices.has_negative_reaction
     elif matrices.has_negative_reaction and matrices.is_lipschitz and matrices.lower_order:
         metric.assign(add_skew(matrices.lower_order + stiffness.scaled(_STEEP), operator))
-        advice = " A minimal-surface energy bears none: where it is steep, it has no stiffness."
-        check_well_posed(multigrid, metric.pinned, space.weights, advice)
+        is_in_doubt = True
+    may_factorise = can_factorise(stiffness, space.mesh.topology.dim)
+    if is_in_doubt and not is_monotone(multigrid, metric.pinned, space.weights, may_factorise):
+        return Hierarchy(metric, meshes, origin, is_monotone=False)
     return Hierarchy(metric, meshes, origin)
 
 

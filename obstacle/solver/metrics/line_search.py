@@ -29,6 +29,8 @@ class Line:
     def point(self, length: float) -> Reals:
         if length == 1:
             return self._y
+        if length == 0:  # the direction need not be finite
+            return np.where(self._problem.dirichlet, self._y, self._problem.bounds.clip(self._x))
         moved = self._problem.bounds.clip(self._x + length * self.direction)
         return np.where(self._problem.dirichlet, self._y, moved)
 
@@ -42,20 +44,22 @@ class Line:
         """
         low, high, length = 0.0, math.inf, 1.0
         longest = _LONGEST if extends and self._problem.volume is None else 1.0
-        for _ in range(_MOST_TRIALS if self.descent > 0 else 0):
+        if not self.descent > 0:
+            return length
+        for _ in range(_MOST_TRIALS):
             slope = self._slope(length) / self.descent
             if -_LEVEL <= slope <= _LEVEL or (slope < 0 and length == longest):
-                break
+                return length
             low, high = (length, high) if slope < 0 else (low, length)
             if math.isinf(high):
                 length *= 2
             elif not low:  # a degenerate derivative can overshoot by many orders
-                length /= 16 if slope > 1e4 else 2
+                length /= 2 if slope <= 1e4 else 16
             elif high < 1.01 * low:  # the slope jumps, or the operator ends
                 return low
             else:
                 length = math.sqrt(low * high) if high > 3 * low else (low + high) / 2
-        return length
+        return low
 
     def _slope(self, length: float) -> float:
         direction = self.direction

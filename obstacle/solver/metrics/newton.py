@@ -38,7 +38,6 @@ class NewtonMetric(MultigridMetric):
     _damping = 0.0
 
     def begin(self, problem: DiscreteProblem, u: Reals, is_near: bool) -> None:
-        _operator(problem).form.check_defined(u)
         self.gram = h1_gram(_operator(problem))
         self._point, self._damping = None, 0.0
         self._renew(problem, u)
@@ -56,7 +55,7 @@ class NewtonMetric(MultigridMetric):
                 length = line.search(extends=self.multigrid.top.is_symmetric)
             else:
                 length = self._backtrack(problem, line)
-            self._adapt_damping(line.direction, length)
+            self._adapt_damping(line.direction, max(length, 2.0**-_HALVINGS))
             return line.point(length)
 
         metric = core.PrimalMetric(damped, K=0)
@@ -80,7 +79,7 @@ class NewtonMetric(MultigridMetric):
     def _renew(self, problem: DiscreteProblem, u: Reals) -> None:
         total = problem.layout.total
         if self._point is None or total(float(not np.allclose(u, self._point, 1e-15, 0))):
-            self._point, self._jacobian = u.copy(), _operator(problem).derivative(u)
+            self._point, self._jacobian = u.copy(), problem.operator.jacobian(u)
         diagonal = self._jacobian.diagonal
         stiffness = total(np.abs(diagonal).sum()) / total(self.gram.diagonal.sum())
         self._least_damping = _FAINT * stiffness or 1e-30
@@ -107,9 +106,9 @@ class NewtonMetric(MultigridMetric):
             forces = line.forces(length)
             is_defined = math.isfinite(problem.layout.total(forces.sum()))
             if is_defined and (length < 0.01 or defect(line.point(length), forces) <= first):
-                break
+                return length
             length /= 2
-        return length
+        return 0.0
 
 
 def h1_gram(operator: FormOperator) -> SparseMatrix:

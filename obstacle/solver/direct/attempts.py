@@ -1,0 +1,124 @@
+"""Running `fbhf_core` in one direct metric after another, until one of them converges."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing
+
+import numpy as np
+
+import fbhf_core as core
+from obstacle.compiled import Reals
+from obstacle.fem.sobolev import LumpedSpace
+from obstacle.solver.direct.correction import DirectError
+from obstacle.solver.direct.metrics import DirectMetric, PseudoTimeMetric, ReducedSpaceMetric
+from obstacle.solver.discrete import DiscreteProblem
+from obstacle.solver.iteration import Ending, History, LevelResult, Observer, rounding_note
+from obstacle.solver.norms import H1Norm
+from obstacle.solver.runaway import RAN_AWAY, Growth
+from obstacle.solver.stopping import ErrorMeasure, Verdict
+
+# Pseudo-time steps may have to carry a front across the mesh. Newton's either work soon or not.
+_MOST_STEPS = {PseudoTimeMetric: 3000, ReducedSpaceMetric: 200}
+_WINDOW = 40  # steps, over which a run has to get somewhere
+_LEAST_HEADWAY = 0.1  # the distance covered in those, over the length of their path
+
+type Attempt = Callable[[int, Observer], LevelResult]  # from the most steps that it may take
+
+
+def direct_attempts(
+    problem: DiscreteProblem,
+    starts: list[Reals],
+    norm: H1Norm,
+    verdict: Callable[[ErrorMeasure, Reals, int], Verdict],
+) -> Iterator[Attempt]:
+    """Pseudo-time steps from the first start, and then Newton's from each.
+
+    `verdict` makes a stopping rule from a measure of the error, the start and the most steps.
+    """
+
+    def attempt(kind: type[DirectMetric], start: Reals) -> Attempt:
+        def run(max_steps: int, observer: Observer) -> LevelResult:
+            metric, steps = kind(problem, norm.weights, start), min(max_steps, _MOST_STEPS[kind])
+            with closing(metric.solver):
+                rule = verdict(DirectError(metric, norm), start, steps)
+                return _iterate(metric, start, rule, steps, observer)
+
+        return run
+
+    yield attempt(PseudoTimeMetric, starts[0])
+    if problem.volume is None:
+        yield from (attempt(ReducedSpaceMetric, start) for start in starts)
+
+
+def _iterate(
+    metric: DirectMetric, start: Reals, rule: Verdict, max_steps: int, observer: Observer
+) -> LevelResult:
+    """The Corollary without duals, whose metric holds the whole derivative, so that K = 0."""
+    problem = metric.problem
+    operator = core.Cocoercive(lambda u: problem.operator(problem.admissible(u)), 1.0)
+    inclusion = core.PrimalDual(LumpedSpace(problem.layout, metric.weights), None, operator)
+    primal_metric = core.PrimalMetric(metric.resolvent, K=0)
+    watch = _Watch(metric, start, History(problem, observer))
+    with np.errstate(over="ignore", invalid="ignore"):  # trial steps may overflow
+        result = core.solve(
+            inclusion,
+            start,
+            core.Corollary(1.0, 1.0, 1.0, metric=primal_metric, check_steps=False),
+            tolerance=rule.tolerance,
+            max_steps=max_steps,
+            residual=lambda state: rule(state.answer, metric.pressure),
+            callback=watch.after_step,
+            raise_on_failure=False,
+        )
+    counts = {
+        "gradient_solves": result.steps,
+        "gradient_evaluations": result.evaluations["C1"],
+        "lifts": 0,
+        "linear_solves": 0,
+        "factorisations": metric.solver.factorisations,
+    }
+    return watch.history.result(result, start, metric.pressure, counts, watch.ending)
+
+
+class _Watch:
+    """Ends a run that is stuck, runs away, or goes round in circles."""
+
+    def __init__(self, metric: DirectMetric, start: Reals, history: History) -> None:
+        self._metric, self.history = metric, history
+        self._growth = Growth(metric.problem, start)
+        self._last = self._landmark = start
+        self._path = 0.0  # its length since the landmark
+        self._residuals: deque[float] = deque(maxlen=_WINDOW)
+        self.ending: Ending | None = None
+
+    def after_step(self, state: core.State, step: int, residual: float) -> bool:
+        self.history.record(step, residual)
+        u = state.answer
+        self._residuals.append(residual)
+        self._path += self._distance(u, self._last)
+        self._last = u.copy()
+        if self._growth.has_run_away(u):
+            self.ending = Ending(RAN_AWAY, has_run_away=True)
+        elif self._metric.is_stuck or (step % _WINDOW == 0 and self._is_going_nowhere(u)):
+            typical = float(np.median(list(self._residuals)[-5:]))
+            self.ending = Ending(rounding_note(typical) or _STUCK)
+        return self.history.is_interrupted or self.ending is not None
+
+    def _is_going_nowhere(self, u: Reals) -> bool:
+        headway, path = self._distance(u, self._landmark), self._path
+        self._landmark, self._path = self._last, 0.0
+        has_gained = self._residuals[-1] < 0.1 * min(list(self._residuals)[: _WINDOW // 2])
+        is_creeping = path <= 1e-9 * self._distance(u, 0.0)
+        return (headway <= _LEAST_HEADWAY * path or is_creeping) and not has_gained
+
+    def _distance(self, u: Reals, v: Reals | float) -> float:
+        return math.sqrt(self._metric.problem.layout.total(self._metric.weights @ (u - v) ** 2))
+
+
+_STUCK = (
+    "the steps make no headway, with a direct solver either. A start nearer to a solution may "
+    "help; a term that jumps with u can leave none"
+)
