@@ -11,6 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 _FORGOTTEN = 600  # seconds after which a writer stops waiting for a claim that it cannot check
+# With these options of Lustre and NFS, `flock` succeeds but keeps out only the same node.
+_LOCAL_LOCK_OPTIONS = {"localflock", "local_lock=flock", "local_lock=all", "nolock"}
+_MOUNTS = Path("/proc/self/mountinfo")
 
 
 class BusyError(Exception):
@@ -22,12 +25,26 @@ def locked(path: Path, wait: bool = True) -> Iterator[None]:
     """Hold the lock that the file `path` stands for. The file exists only meanwhile.
 
     NFS shares `flock` between nodes only on a regular file that is open for writing. Such a lock
-    ends with the process. Where it does not work, a second file names the holder instead.
+    ends with the process. Where it does not work, or not between nodes, a second file names the
+    holder instead.
     """
     with ExitStack() as stack:
-        if not _take(path, wait, stack):
+        if _has_local_locks(path.parent) or not _take(path, wait, stack):
             stack.enter_context(_claimed(path.with_name(f"{path.name}-claim"), wait))
         yield
+
+
+def _has_local_locks(folder: Path) -> bool:
+    """Only the options of the mount tell, because on one node such locks work like any others."""
+    try:
+        device, mounts = folder.stat().st_dev, _MOUNTS.read_text(errors="replace")
+    except OSError:
+        return False
+    number = f"{os.major(device)}:{os.minor(device)}"
+    # A line's third field is the device, and its last one the file system's own options.
+    lines = (line.split(" ") for line in mounts.split("\n") if line)
+    options = {option for line in lines if line[2] == number for option in line[-1].split(",")}
+    return bool(options & _LOCAL_LOCK_OPTIONS)
 
 
 def _take(path: Path, wait: bool, stack: ExitStack) -> bool:
