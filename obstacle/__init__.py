@@ -9,6 +9,7 @@ or asking for help does not start MPI or load FEniCS.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from obstacle import mpich as _mpich
 from obstacle.errors import InputError, NotConvergedError
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from obstacle.sweeps import sweep
 
 __version__ = "0.2.0"
+
+_mpich.prepare()  # now, because the caller may start MPI next, by importing DOLFINx
 
 __all__ = [
     "Accuracy",

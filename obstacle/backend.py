@@ -2,10 +2,12 @@
 
 import ctypes
 import importlib
-import importlib.util
 import signal
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from obstacle import mpich
 
 
 @contextmanager
@@ -29,7 +31,7 @@ def _own_signals() -> Iterator[None]:
 
 with _own_signals():
     # The DOLFINx wheel has to load its MPI first. Conda, Spack and Docker builds need no such help.
-    if importlib.util.find_spec("dolfinx_solver") is not None:
+    if mpich.is_from_wheel():
         importlib.import_module("dolfinx_solver")
 
     # isort: off
@@ -41,4 +43,32 @@ with _own_signals():
     import ufl
     # isort: on
 
-__all__ = ["MPI", "PETSc", "basix", "dolfinx", "ufl"]
+__all__ = ["MPI", "PETSc", "basix", "dolfinx", "receiving_by_name", "ufl"]
+
+_HAS_FAULTY_NETWORK = mpich.would_hang()
+_IBARRIER = 1  # of the enumeration PetscBuildTwoSidedType
+
+if _HAS_FAULTY_NETWORK and MPI.COMM_WORLD.rank == 0:
+    warnings.warn(
+        "MPI was started before obstacle was imported, with a network layer on which PETSc and "
+        "MUMPS can hang between hosts. Import obstacle before DOLFINx and mpi4py, or set "
+        f"{mpich.NETWORK_LAYER}=ofi for mpirun.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
+@contextmanager
+def receiving_by_name(comm: MPI.Comm) -> Iterator[None]:
+    """On a faulty network, have PETSc probe for a message and then receive it from its sender."""
+    if not _HAS_FAULTY_NETWORK:
+        yield
+        return
+    # petsc4py does not wrap these, and PETSc reads the option -build_twosided only once.
+    petsc, handle, before = ctypes.CDLL(PETSc.__file__), ctypes.c_int(comm.py2f()), ctypes.c_int()
+    petsc.PetscCommBuildTwoSidedGetType(handle, ctypes.byref(before))
+    petsc.PetscCommBuildTwoSidedSetType(handle, _IBARRIER)
+    try:
+        yield
+    finally:
+        petsc.PetscCommBuildTwoSidedSetType(handle, before)

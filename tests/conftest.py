@@ -22,7 +22,7 @@ def environment():
     """The environment for child processes: this checkout, its tests, and this Python's tools."""
     # Starting MPI in this process leaves variables that would attach a child to its job. They
     # are set from C, so os.environ lacks them, and an explicit environment keeps them out.
-    launchers = ("PMI_", "PMIX_", "OMPI_COMM_", "HYDRA_", "SLURM_")
+    launchers = ("PMI_", "PMIX_", "OMPI_COMM_", "HYDRA_", "MPI_LOCAL", "SLURM_")
     env = {key: value for key, value in os.environ.items() if not key.startswith(launchers)}
     paths = [str(CHECKOUT), str(CHECKOUT / "tests"), env.get("PYTHONPATH", "")]
     env["PYTHONPATH"] = os.pathsep.join(filter(None, paths))

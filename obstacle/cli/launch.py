@@ -8,10 +8,10 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from obstacle import mpich
 from obstacle.errors import InputError
 
 if TYPE_CHECKING:
@@ -82,10 +82,11 @@ def join_job() -> None:
     """Start MPI if a launcher started several ranks, and refuse a launcher of another MPI.
 
     Such a launcher makes separate one-rank jobs, which would all write the same files. The
-    wheel's MPICH does not get that far under PMIx, which Open MPI speaks: it aborts.
+    wheel's MPICH does not get that far under PMIx, which Open MPI speaks: it aborts. Under
+    its own launcher, `mpich.prepare` has already removed the variables of any other.
     """
     size, rank, launcher = _launcher()
-    doomed = "PMIX_RANK" in os.environ and find_spec("dolfinx_solver") is not None
+    doomed = "PMIX_RANK" in os.environ and mpich.is_from_wheel()
     if not doomed and (size == 1 or world().size > 1):
         return
     # A command that is not srun's own task may come from a shell that is, and then runs alone.

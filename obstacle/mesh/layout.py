@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from obstacle.backend import MPI, PETSc
+from obstacle.backend import MPI, PETSc, receiving_by_name
 
 type Numbers = NDArray[np.int64]
 
@@ -31,7 +31,8 @@ class Forest:
         self._forest = PETSc.SF().create(comm)
         remote = np.column_stack([ranks, indices]).astype(PETSc.IntType)
         self._forest.setGraph(roots, None, remote.ravel())
-        self._forest.setUp()
+        with receiving_by_name(comm):
+            self._forest.setUp()
         # Left to petsc4py, it would stay, with its communicator, until all ranks collect garbage.
         weakref.finalize(self, self._forest.destroy).atexit = False
 
