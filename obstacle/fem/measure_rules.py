@@ -85,13 +85,21 @@ def with_exact_signature(form: Any) -> Any:
 
 
 class QuadratureRules:
-    """The rule that the form compiler chooses for each integral of a form."""
+    """The rule that the form compiler chooses for each integral of a form.
+
+    `mixes_one_point_rule` says whether a rule of one point may share its kernel with another rule.
+    FFCx 0.11 takes what it evaluates at that point for constant in the cell, and may reuse it at
+    the other rule's points. No derived form can be relied on to do the same.
+    """
 
     def __init__(self, form: Any) -> None:
         marked = ufl.Form([_with_metadata(i, {_GROUP: _group(i)}) for i in form.integrals()])
         analysis = import_module("ffcx.analysis").analyze_ufl_objects([marked], np.float64)
         self._rules: dict[tuple[str, Any, str], dict[str, Any]] = {}
+        self.mixes_one_point_rule = False
         for data in analysis.form_data[0].integral_data:
+            has_one_point = [_has_one_point(integral.metadata()) for integral in data.integrals]
+            self.mixes_one_point_rule |= any(has_one_point) and not all(has_one_point)
             for integral in data.integrals:
                 metadata = integral.metadata()
                 rule = {key: metadata[key] for key in _RULE_KEYS if key in metadata}
@@ -114,6 +122,12 @@ def _by_subdomain(form: Any) -> Iterator[Any]:
         subdomains = integral.subdomain_id()
         for subdomain in subdomains if isinstance(subdomains, tuple) else (subdomains,):
             yield integral.reconstruct(subdomain_id=subdomain)
+
+
+def _has_one_point(metadata: dict[str, Any]) -> bool:
+    if metadata["quadrature_rule"] == "custom":
+        return len(metadata["quadrature_weights"]) == 1
+    return metadata["quadrature_rule"] != "vertex" and metadata["quadrature_degree"] <= 1
 
 
 def _group(integral: Any) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
+from obstacle.fem.finite_differences import FiniteDifferences, absolute
 from obstacle.fem.form_faults import MatrixFaults, check_finite
 from obstacle.fem.forms import compile_plainly
 from obstacle.fem.given_form import check_space, is_affine, read_form
@@ -24,6 +24,15 @@ from obstacle.fem.watch import Watch
 from obstacle.mesh.domain import Domain
 from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.matrix import SparseMatrix
+
+_MISMATCH = (
+    "the Jacobian did not match F as DOLFINx assembles it, so the solver worked on F itself, "
+    "which is slower"
+)
+_ONE_POINT_RULE = (
+    ". If one term has a quadrature rule of one point, FFCx may use its values in other terms "
+    "over the same cells too: give it a quadrature_degree of 2 or more"
+)
 
 
 class UserForm:
@@ -44,6 +53,7 @@ class UserForm:
             raise InputError("the form has no derivative in u; is it written in another Function?")
         self.is_linear = is_affine(given.left, self._jacobian, u)
         self.is_restated = self.is_linear
+        self._mixes_one_point_rule = rules.mixes_one_point_rule
 
         couples = any(i.integral_type() == "interior_facet" for i in self._jacobian.integrals())
         degree, domain = V.ufl_element().degree, Domain.around(V.mesh, ())
@@ -70,9 +80,11 @@ class UserForm:
     def stop_restating(self) -> None:
         """From now on the solver works on F itself, even if that is linear."""
         self.is_restated = False
-        self._nonlinear = _RecordingForm(
+        self._nonlinear = _CallersForm(
             self.space, self._left, self._jacobian, self._u, self._potential
         )
+        if self.is_linear or self._mixes_one_point_rule:
+            self._nonlinear.differences = FiniteDifferences(self._nonlinear.residual)
         self._watch_inputs(self._given.sides[1:])
 
     def assemble(self, start: Reals, bounds: Bounds, dirichlet: Flags) -> tuple[Matrices, Reals]:
@@ -111,7 +123,7 @@ class UserForm:
         """The absolute values of the Jacobian's entries, near the answer with these `values`."""
         if self.is_restated:
             return self._magnitudes
-        return _absolute(self._nonlinear.last_jacobian or self._nonlinear.jacobian(values))
+        return absolute(self._nonlinear.last_jacobian or self._nonlinear.jacobian(values))
 
     def energy(self) -> float | None:
         """At the present u, if the form is one."""
@@ -124,6 +136,8 @@ class UserForm:
             for side in self._given.sides
             for measure in untagged_measures(side)
         ]
+        if not self.is_restated and (self.is_linear or self._nonlinear.has_mismatch):
+            notes.append(_MISMATCH + _ONE_POINT_RULE * self._mixes_one_point_rule)
         if self.space.comm.size > 1:
             reads_ghost_cells = bool(self.residual.integrals_by_type("interior_facet"))
             notes += [
@@ -143,20 +157,28 @@ class UserForm:
     def _linear_matrices(self) -> Matrices:
         space = self.space
         matrix = space.matrices({"": [self._matrix]}, prune=False)[""]
-        self._magnitudes = _absolute(matrix)
+        self._magnitudes = absolute(matrix)
         check_finite(space, self._magnitudes.row_sums())
         self._faults = MatrixFaults(space, self._jacobian, matrix, self._magnitudes)
         return split_linear(space, matrix, space.functional(self._row_sums))
 
 
-class _RecordingForm(NonlinearForm):
+class _CallersForm(NonlinearForm):
     """Keeps the Jacobian that the solver asked for last, which spares the verdict its own."""
 
     last_jacobian: SparseMatrix | None = None
+    differences: FiniteDifferences | None = None  # to check a Jacobian that is in doubt
 
-    def jacobian(self, *args: Any, **kwargs: Any) -> SparseMatrix:
-        self.last_jacobian = super().jacobian(*args, **kwargs)
-        return self.last_jacobian
+    @property
+    def has_mismatch(self) -> bool:
+        return self.differences is not None and self.differences.found_mismatch
+
+    def jacobian(self, u: Reals, *args: Any, **kwargs: Any) -> SparseMatrix:
+        jacobian = super().jacobian(u, *args, **kwargs)
+        if self.differences is not None:
+            jacobian = self.differences.checked(jacobian, u)
+        self.last_jacobian = jacobian
+        return jacobian
 
 
 def dirichlet_data(space: Lagrange, bcs: Iterable[Any]) -> tuple[Flags, Reals, dict[str, Flags]]:
@@ -180,13 +202,6 @@ def dirichlet_data(space: Lagrange, bcs: Iterable[Any]) -> tuple[Flags, Reals, d
         values[nodes] = given[nodes]
         dirichlet |= nodes
     return dirichlet, values, dict(reversed(supports.items()))
-
-
-def _absolute(matrix: SparseMatrix) -> SparseMatrix:
-    absolute = replace(
-        matrix, values=np.abs(matrix.values), diagonal=np.abs(matrix.diagonal), sums=None
-    )
-    return replace(absolute, sums=absolute.row_sums())
 
 
 def _is_continuous(function: Any) -> bool:

@@ -19,10 +19,6 @@ from obstacle.solver.norms import H1Norm
 from obstacle.solver.schemes import scheme_named
 
 _TIGHTER = 0.01  # of the tolerance, for a second run after an answer that F does not confirm
-_NOT_RESTATED = (
-    "the matrix of the linear form did not reproduce F as DOLFINx assembles it, so the solver "
-    "worked on F itself, which is slower"
-)
 
 
 class FormSolver:
@@ -71,10 +67,7 @@ class FormSolver:
         form, bounds, dirichlet = self._form, unloaded.bounds, unloaded.dirichlet
         admissible = bounds.clip(np.where(dirichlet, unloaded.values, start))
         matrices, load = form.assemble(admissible, bounds, dirichlet)
-        notes = unloaded.notes
-        if form.is_linear and not form.is_restated:
-            notes = (*notes, _NOT_RESTATED)
-        self._update(matrices, replace(unloaded, load=load, notes=notes))
+        self._update(matrices, replace(unloaded, load=load))
 
     def _update(self, matrices: Matrices, conditions: Conditions) -> None:
         has_multiplier = _takes_multiplier(matrices, conditions.dirichlet)

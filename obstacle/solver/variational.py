@@ -120,7 +120,7 @@ class VariationalInequality:
                 values=values,
                 supports=supports,
                 bounds=bounds,
-                notes=(*notes, *form.notes()),
+                notes=notes,
             )
         outcome = work.solver.solve(unloaded, start, tolerance, max_steps, clock)
         with clock.stage("measure"):
@@ -131,6 +131,7 @@ class VariationalInequality:
                 energy = work.solver.energy(measures.u)
             settings = {"method": "fbhf", "tolerance": tolerance, "max_steps": max_steps}
             solution = measures.solution("form", {"solver": settings}, energy)
+            solution.summary["notes"] += form.notes()
         if state is not None:
             from obstacle.solver.assessment import assess, can_assess
 
