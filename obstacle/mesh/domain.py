@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from obstacle.mesh.data import Group
 from obstacle.mesh.geometry import cell_count, lagrange_space
 from obstacle.mesh.layout import Layout
+from obstacle.mesh.outline import Outline
 from obstacle.mesh.prolongation import Prolongation
 
 
@@ -24,6 +26,7 @@ class Domain:
     notes: tuple[str, ...] = ()
     # What to say beside an error bound, if the mesh may only approximate the shape that is meant.
     polygon_note: str | None = None
+    outline: Outline | None = None  # the curves and surfaces that refinement follows
 
     @property
     def mesh(self) -> Any:
@@ -36,6 +39,25 @@ class Domain:
         ends = [[sign * (sign * axis).max(initial=-np.inf) for axis in x.T] for sign in (-1, 1)]
         low, high = np.swapaxes(self.mesh.comm.allgather(ends), 0, 1)
         return float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
+
+    @property
+    def all_groups(self) -> tuple[Group, ...]:
+        """Every group that must be carried over to a mesh that is made from this one."""
+        return self.exterior, *self.groups, *(self.outline.groups if self.outline else ())
+
+    def carried_over(
+        self, linear: Any, all_groups: Sequence[Group], prolongations: tuple[Prolongation, ...] = ()
+    ) -> Domain:
+        """The same domain on another mesh, with what has become of `all_groups` there."""
+        end = 1 + len(self.groups)
+        return replace(
+            self,
+            linear=linear,
+            exterior=all_groups[0],
+            groups=tuple(all_groups[1:end]),
+            prolongations=prolongations,
+            outline=self.outline and replace(self.outline, groups=tuple(all_groups[end:])),
+        )
 
     @classmethod
     def around(cls, mesh: Any, groups: tuple[Group, ...], notes: tuple[str, ...] = ()) -> Domain:

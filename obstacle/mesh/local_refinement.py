@@ -10,14 +10,14 @@ import numpy as np
 from obstacle.backend import MPI, basix, dolfinx
 from obstacle.compiled import Flags, Reals
 from obstacle.mesh.construction import mesh_like
-from obstacle.mesh.data import Group, Snap
+from obstacle.mesh.data import Group
 from obstacle.mesh.distribute import create_mesh
 from obstacle.mesh.domain import Domain
+from obstacle.mesh.follow import follow_outline
 from obstacle.mesh.geometry import (
     cell_count,
     chunks,
     coordinate_element,
-    entity_nodes,
     lagrange,
     lagrange_space,
     node_coordinates,
@@ -70,9 +70,7 @@ class _Children:
         return replace(group, entities=members)
 
 
-def refine_cells(
-    domain: Domain, marked: Flags, snap: Snap | None, table: Reals, degree: int
-) -> tuple[Domain, Reals]:
+def refine_cells(domain: Domain, marked: Flags, table: Reals, degree: int) -> tuple[Domain, Reals]:
     """Halve the edges of the `marked` owned cells, and as many more as keep the mesh conforming.
 
     `table` has a function's coefficients (cell, node), and is returned for the new cells.
@@ -87,22 +85,14 @@ def refine_cells(
         corners = coarse.geometry.x[coarse.geometry.dofmaps[0]]
         x[nodes.dofmap.list] = children.interpolate(coordinate_element(coarse), corners, order)
         mesh = _with_geometry(mesh, nodes, x, order)
-    exterior, *groups = (children.inherit(g, count) for g in (domain.exterior, *domain.groups))
-    if snap is not None:
-        geometry, on_boundary = mesh.geometry, np.zeros(len(mesh.geometry.x), np.bool_)
-        facets = exterior.dim, exterior.entities
-        on_boundary[entity_nodes(geometry.dofmaps[0], lagrange(cell, order), *facets)] = True
-        Layout.of(comm, geometry.index_map()).agree(on_boundary, MPI.MAX)
-        snap(geometry.x, np.flatnonzero(on_boundary))
+    groups = [children.inherit(group, count) for group in domain.all_groups]
     table = children.interpolate(lagrange(cell, degree), table, degree)
 
     counts = comm.allgather(cell_count(mesh))
     if max(counts) > _IMBALANCE * np.mean(counts):
         numbers = global_numbers(mesh.geometry.index_map())[mesh.geometry.dofmaps[0]]
-        mesh, (exterior, *groups), table = _dealt_out(
-            mesh, cell, numbers, [exterior, *groups], table
-        )
-    return Domain(lagrange_space(mesh, 1), exterior, tuple(groups), notes=domain.notes), table
+        mesh, groups, table = _dealt_out(mesh, cell, numbers, groups, table)
+    return follow_outline(domain.carried_over(lagrange_space(mesh, 1), groups)), table
 
 
 def into_simplices(domain: Domain) -> Domain:
@@ -115,11 +105,13 @@ def into_simplices(domain: Domain) -> Domain:
     pieces, parents = split.into_simplices(raw.Block(cell, nodes))
     seats = (pieces.vertices[:, :, None] == nodes[parents][:, None]).argmax(axis=2)
     children = _Children(cell, pieces.cell, parents, seats, pieces.vertices)
-    groups = [children.inherit(group, count) for group in (domain.exterior, *domain.groups)]
+    groups = [children.inherit(group, count) for group in domain.all_groups]
     nothing = np.empty((len(parents), 0))
-    mesh, (exterior, *groups), _ = _dealt_out(mesh, pieces.cell, pieces.nodes, groups, nothing)
+    mesh, groups, _ = _dealt_out(mesh, pieces.cell, pieces.nodes, groups, nothing)
     note = f"the {cell} cells are cut into {pieces.cell} cells, which alone can be refined locally"
-    return Domain(lagrange_space(mesh, 1), exterior, tuple(groups), notes=(*domain.notes, note))
+    return replace(
+        domain.carried_over(lagrange_space(mesh, 1), groups), notes=(*domain.notes, note)
+    )
 
 
 def _bisected(coarse: Any, marked: Flags) -> tuple[Any, _Children]:

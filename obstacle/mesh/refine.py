@@ -130,13 +130,13 @@ def _partition_children(domain: Domain, vertices: Any, nodes: Any, x: Reals) -> 
     linear = lagrange_space(fine, 1)
 
     in_order = np.arange(len(cells), dtype=np.int32)
-    exterior, *groups = (
+    groups = [
         group_after_partition(fine, _refine_group(cell, group, in_order), len(cells))
-        for group in (domain.exterior, *domain.groups)
-    )
+        for group in domain.all_groups
+    ]
     unmoved = embedding(domain.linear, vertices.dofmap.list, vertices.dofmap.index_map.size_local)
     moved = unmoved.renumbered(comm, nodes_before_partition(linear, owned_children(vertices, 1)))
-    return Domain(linear, exterior, tuple(groups), (moved, *domain.prolongations), domain.notes)
+    return domain.carried_over(linear, groups, (moved, *domain.prolongations))
 
 
 def _refined_domain(
@@ -145,9 +145,8 @@ def _refined_domain(
     """`sequence` is the order of the children, which are numbered parent by parent."""
     cell, place = linear.mesh.topology.cell_name(), np.empty(len(sequence), np.int32)
     place[sequence] = np.arange(len(sequence), dtype=np.int32)
-    exterior, *groups = (_refine_group(cell, g, place) for g in (domain.exterior, *domain.groups))
-    prolongations = (prolongation, *domain.prolongations)
-    return Domain(linear, exterior, tuple(groups), prolongations, domain.notes)
+    groups = [_refine_group(cell, group, place) for group in domain.all_groups]
+    return domain.carried_over(linear, groups, (prolongation, *domain.prolongations))
 
 
 def _assemble_mesh(

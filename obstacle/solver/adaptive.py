@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,21 @@ import numpy as np
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.estimation.marking import mark, share_to_mark
+from obstacle.estimation.statement import state
 from obstacle.fem.sampling import is_ufl
+from obstacle.mesh.build import for_adaptation
 from obstacle.mesh.domain import Domain
 from obstacle.mesh.geometry import cell_count
 from obstacle.mesh.local_refinement import into_simplices, refine_cells
 from obstacle.mesh.memory import most_unknowns
-from obstacle.mesh.shapes import shape_snap
-from obstacle.problem.model import Problem, Shape
+from obstacle.problem.model import Problem
 from obstacle.problem.variables import leaves
 from obstacle.solution import Solution
 from obstacle.solver.assembly import Assembler
 from obstacle.solver.clock import Clock
 from obstacle.solver.inequality import Guess
 from obstacle.solver.iteration import Row
+from obstacle.solver.shape_error import with_shape_error
 from obstacle.solver.stationary import Stationary, solve_on
 
 _MEMORY = 6.0  # over that of a plain solve: the bound, and the mesh before, come on top
@@ -41,18 +44,15 @@ class Adaptation:
             )
         self._problem, self._clock, self._interrupted = problem, clock, interrupted
         self._target, self._limit = problem.accuracy.target, problem.accuracy.max_unknowns
-        shape = problem.mesh
-        self._snap = (
-            shape_snap(shape, 0) if isinstance(shape, Shape) and shape.shape == "disk" else None
-        )
         self._meshes: list[Row] = []
         self._best: Stationary | None = None
         self._share = 0.0  # of the squared error, in the cells that were last refined
 
     def run(self, domain: Domain) -> Solution:
         """The result on the mesh with the least error. It is converged if that meets the target."""
-        if domain.mesh.topology.cell_name() in ("quadrilateral", "hexahedron"):
-            with self._clock.stage("mesh"):
+        with self._clock.stage("mesh"):
+            domain = for_adaptation(domain, self._problem)
+            if domain.mesh.topology.cell_name() in ("quadrilateral", "hexahedron"):
                 domain = into_simplices(domain)
         try:
             status, obstacle = self._loop(domain)
@@ -103,6 +103,8 @@ class Adaptation:
                 guess.u[space.V.dofmap.list] = table
                 space.layout.update(guess.u)
         latest = solve_on(domain, self._problem, assembler, self._clock, self._interrupted, guess)
+        with self._clock.stage("bound"):
+            latest = self._with_shape_error(latest)
         space, entry = latest.measures.space, latest.assessment and latest.assessment.entry
         row = {
             "unknowns": space.layout.unknowns,
@@ -114,6 +116,15 @@ class Adaptation:
             {"mesh": len(self._meshes), "guaranteed": entry and entry["guaranteed"]} | row
         )
         return latest
+
+    def _with_shape_error(self, answer: Stationary) -> Stationary:
+        """The bound is for the mesh's polygon, but the target is for the shape that was drawn."""
+        space, assembler = answer.measures.space, answer.assembler
+        if space.domain.outline is None or answer.assessment is None:
+            return answer
+        statement = state(space, self._problem, assembler.places, assembler.law, 0.0)
+        assessment = with_shape_error(answer.assessment, space, answer.measures.u, statement)
+        return replace(answer, assessment=assessment)
 
     def _refine(self, latest: Stationary) -> tuple[tuple[Domain, Reals] | None, str | None]:
         """The next mesh with u on it, and the limit that it has run into. Near one, fewer cells."""
@@ -131,7 +142,7 @@ class Adaptation:
         now = space.layout.unknowns
         for attempt in range(3 if 1.05 * now < (limit := min(room, self._limit)) else 0):
             marked = mark(space.layout, latest.assessment.squares, share)
-            refined = refine_cells(space.domain, marked, self._snap, table, space.degree)
+            refined = refine_cells(space.domain, marked, table, space.degree)
             if (unknowns := _unknowns(refined[0].mesh, space.degree)) <= limit:
                 return refined, obstacle if attempt else None
             share *= 0.9 * (limit - now) / (unknowns - now)

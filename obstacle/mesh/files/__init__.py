@@ -32,10 +32,13 @@ __all__ = ["read_mesh"]
 _DAMAGE = (ValueError, LookupError, TypeError, OverflowError, EOFError, RecursionError, zlib.error)
 
 
-def read_mesh(path: Path, tags: Sequence[Path] = ()) -> MeshData:
-    """The checked mesh in a file, with the groups in `tags`; or an InputError that names a file."""
+def read_mesh(path: Path, tags: Sequence[Path] = (), with_charts: bool = False) -> MeshData:
+    """The checked mesh in a file, with the groups in `tags`; or an InputError that names a file.
+
+    `with_charts` asks for the curves and surfaces of a script too, which refinement needs.
+    """
     with _reading(f"the mesh file {path}"):
-        raw = _read(path.absolute())
+        raw = _read(path.absolute(), with_charts=with_charts)
     for other in tags:
         with _reading(f"the tags in {other}"):
             raw.take_groups(_read(other.absolute(), raw.points))
@@ -56,7 +59,7 @@ def _reading(what: str) -> Iterator[None]:
         raise InputError(f"cannot use {what}: {' '.join(reason.splitlines())}") from None
 
 
-def _read(path: Path, points: Array | None = None) -> RawMesh:
+def _read(path: Path, points: Array | None = None, with_charts: bool = False) -> RawMesh:
     """`points` stand in for those that a file of tags leaves out."""
     data, here = read_bytes(path), __name__
     match kind := format_of(data, path.name):
@@ -75,7 +78,8 @@ def _read(path: Path, points: Array | None = None) -> RawMesh:
         case "vtk":
             return isolated("VTK", f"{here}.by_vtk:read_vtk", data, path.parent)
         case "geo":
-            return isolated("Gmsh", f"{here}.by_gmsh:run_script", vetted(path), path.parent)
+            script = vetted(path)
+            return isolated("Gmsh", f"{here}.by_gmsh:run_script", script, path.parent, with_charts)
         case "stl" | "ucd" | "netgen":
             return isolated("meshio", f"{here}.by_meshio:read_{kind}", data)
     return isolated("Gmsh", f"{here}.by_gmsh:convert", data, kind)

@@ -13,6 +13,7 @@ import gmsh
 import h5py
 
 from obstacle.errors import InputError
+from obstacle.mesh.files.drawing import add_drawing
 from obstacle.mesh.files.msh import read_msh
 from obstacle.mesh.files.raw import RawMesh
 from obstacle.mesh.files.source import cut_off
@@ -21,7 +22,9 @@ _UNV_GROUP = re.compile(rb"(?m)^ *\d+(?=(?: +0){6} +\d+\s*\n *[^-\d\s])")
 _NASTRAN_CELLS = rb"(?mi)^C(?:BAR|ROD|BEAM|TRIA|QUAD|SHEAR|TETRA|HEXA|PENTA|PYRA)"
 
 
-def run_script(files: Mapping[str, tuple[str, bytes]], folder: Path) -> RawMesh:
+def run_script(
+    files: Mapping[str, tuple[str, bytes]], folder: Path, with_charts: bool = False
+) -> RawMesh:
     """Mesh the first of the `files` that `geo.vetted` gives, as if it stood in `folder`."""
     scratch, model = Path.cwd(), gmsh.model
     for copy, (_, data) in files.items():
@@ -38,7 +41,9 @@ def run_script(files: Mapping[str, tuple[str, bytes]], folder: Path) -> RawMesh:
         if dim == 0 or (merged and dim < model.getDimension()):
             model.mesh.generate(dim := model.getDimension())
     # Gmsh would save only the boundary of a script that names only its boundary.
-    return _saved(scratch, everything=not model.getPhysicalGroups(dim))
+    raw = _saved(scratch, everything=not model.getPhysicalGroups(dim))
+    add_drawing(raw, with_charts)
+    return raw
 
 
 def convert(data: bytes, suffix: str) -> RawMesh:

@@ -11,7 +11,7 @@ from obstacle.mesh.data import MeshData
 from obstacle.mesh.files import reference
 from obstacle.mesh.files.entities import distinct, entity_vertices, facet_numbers, is_exterior
 from obstacle.mesh.files.geometry import check_cells, place
-from obstacle.mesh.files.groups import find_groups
+from obstacle.mesh.files.groups import find_groups, find_parts
 from obstacle.mesh.files.raw import Block, RawMesh
 from obstacle.mesh.files.source import Array
 from obstacle.mesh.files.split import complete, has_repeated_vertex, into_simplices
@@ -53,7 +53,14 @@ def finish(raw: RawMesh) -> MeshData:
     exterior = is_exterior(facets)
     _note_cracks(raw, mesh, exterior)
     groups = tuple(find_groups(raw, mesh, number[same], exterior))
-    return replace(mesh, groups=groups, notes=tuple(dict.fromkeys(raw.notes)))
+    return replace(
+        mesh,
+        groups=groups,
+        notes=tuple(dict.fromkeys(raw.notes)),
+        fit=raw.fit,
+        parts=tuple(part for part, _ in raw.parts),
+        on_parts=find_parts(raw, mesh, number[same]),
+    )
 
 
 def _check_nodes(raw: RawMesh, blocks: list[Block]) -> None:

@@ -61,6 +61,17 @@ def find_groups(raw: RawMesh, mesh: MeshData, number: Indices, exterior: Array) 
     return sorted(groups, key=lambda group: (-group.dim, group.tag is None, group.tag or 0))
 
 
+def find_parts(raw: RawMesh, mesh: MeshData, number: Indices) -> dict[tuple[int, int], Array]:
+    """The entities of `mesh` for each (dimension, index into `raw.parts`) that has any."""
+    found = {}
+    for dim in {block.dim for _, blocks in raw.parts for block in blocks}:
+        wanted = [[block for block in blocks if block.dim == dim] for _, blocks in raw.parts]
+        for index, (entities, _) in enumerate(_locate(mesh, dim, wanted, number)):
+            if len(entities):
+                found[dim, index] = entities.astype(np.int32)
+    return found
+
+
 def _describe(label: Label) -> str:
     return str(label[1]) if label[0] is None else f'"{label[0]}"'
 

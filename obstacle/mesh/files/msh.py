@@ -83,7 +83,8 @@ def _check_end(cursor: Cursor) -> None:
         raise InputError(f"{cursor.where} holds more than its counts say")
 
 
-def _element_type(code: int) -> tuple[str, int]:
+def element_type(code: int) -> tuple[str, int]:
+    """The kind of cell and the number of nodes."""
     if code not in _TYPES:
         raise InputError(f"it has elements of Gmsh type {code}; mesh it at order 1 or 2")
     return _TYPES[code]
@@ -110,7 +111,7 @@ def _read_2(file: _File) -> RawMesh:
         if len(starts) != int(count):
             raise cut_off("$Elements")
         for code, rows in by_value(codes):
-            cell, size = _element_type(code)
+            cell, size = element_type(code)
             first = starts[rows] + tag_counts[rows]
             block = raw.add(cell, position(values[first[:, None] + np.arange(size)]), [GMSH])
             for tag, members in by_value(np.where(tag_counts[rows] > 0, values[starts[rows]], 0)):
@@ -123,7 +124,7 @@ def _ascii_2(file: _File, body: bytes) -> tuple[Indices, Indices, Indices, Indic
     """The numbers, and for each element its type, its count of tags and where those begin."""
     values = numbers(body, np.int64, "$Elements")
     starts = record_starts(
-        values, lambda v, i: 3 + v[i + 2] + _element_type(v[i + 1])[1], "$Elements"
+        values, lambda v, i: 3 + v[i + 2] + element_type(v[i + 1])[1], "$Elements"
     )
     return values, values[starts + 1], values[starts + 2], starts + 3
 
@@ -132,7 +133,7 @@ def _binary_2(file: _File, body: bytes) -> tuple[Indices, Indices, Indices, Indi
     """As `_ascii_2`. Here a header (type, elements, tags) precedes each run of elements."""
     values = file.cursor("Elements", body).take(len(body) // 4, "i4")
     heads = record_starts(
-        values, lambda v, i: 3 + v[i + 1] * (1 + v[i + 2] + _element_type(v[i])[1]), "$Elements"
+        values, lambda v, i: 3 + v[i + 1] * (1 + v[i + 2] + element_type(v[i])[1]), "$Elements"
     )
     runs = values[heads + 1]
     if np.any((runs < 0) | (values[heads + 2] < 0)):
@@ -160,7 +161,7 @@ def _read_4(file: _File) -> RawMesh:
         cursor = file.cursor("Elements", body)
         for _ in range(cursor.ints(4, file.size)[0]):
             dim, entity, code = cursor.ints(3, "i4")
-            cell, size = _element_type(code)
+            cell, size = element_type(code)
             table = cursor.take(cursor.one(file.size) * (size + 1), file.size)
             block = raw.add(cell, position(table.reshape(-1, size + 1)[:, 1:]), [GMSH])
             for tag in physical.get((dim, entity), ()):

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from obstacle.errors import InputError
+from obstacle.mesh.charts import Part
+from obstacle.mesh.data import Fit
 from obstacle.mesh.files import reference
 from obstacle.mesh.files.reference import VTK, Layout
 from obstacle.mesh.files.source import Array, Indices
@@ -61,6 +63,9 @@ class RawMesh:
     notes: list[str] = field(default_factory=list)
     repeats_cells: bool = False  # the format lists a cell again for each of its groups
     in_pieces: bool = False  # the pieces have their own copies of the nodes they share
+    node_numbers: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # the file's own
+    fit: Fit = Fit.UNKNOWN
+    parts: list[tuple[Part, list[Block]]] = field(default_factory=list)  # with their elements
 
     def add(self, cell: str, nodes: Array, layouts: Sequence[Layout] = (VTK,)) -> Block:
         """Add elements as the file lists them. Of several layouts, the one that fits is used."""
@@ -141,6 +146,10 @@ class Numbering:
         if len(repeated):
             raise InputError(f"it defines {what} {repeated[0]} twice")
 
+    def knows(self, wanted: Indices) -> Array:
+        found = np.searchsorted(self.labels, wanted).clip(0, len(self.labels) - 1)
+        return np.asarray(self.labels[found] == wanted)
+
     def __call__(self, wanted: Indices) -> Indices:
         count = len(self.labels)
         gapless = count and wanted.size and self.labels[-1] - self.labels[0] == count - 1
@@ -158,4 +167,5 @@ def numbered(labels: list[Indices], points: list[Array], **more: Any) -> tuple[R
     numbers, x = np.concatenate(labels), np.concatenate(points)
     _, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
     keep = (first[copies] == np.arange(len(x))) | (x != x[first[copies]]).any(axis=1)
-    return RawMesh(x[keep], **more), Numbering(numbers[keep], "node")
+    numbers = numbers[keep]
+    return RawMesh(x[keep], node_numbers=numbers, **more), Numbering(numbers, "node")
