@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from importlib import import_module
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from obstacle.errors import InputError
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 _RULE_KEYS = ("quadrature_degree", "quadrature_rule", "quadrature_points", "quadrature_weights")
 _GROUP = "original_metadata"  # a key that marks the integrals which UFL adds up
+_ANALYSED: dict[str, QuadratureRules] = {}  # by signature; they hold no mesh and no data
 
 
 def with_shared_tags(form: Any) -> Any:
@@ -84,35 +87,42 @@ def with_exact_signature(form: Any) -> Any:
     return ufl.Form([_with_metadata(i, {"rule_digest": digest}) for i in form.integrals()])
 
 
+@dataclass(frozen=True)
 class QuadratureRules:
-    """The rule that the form compiler chooses for each integral of a form.
+    """The rule that the form compiler chooses for each integral of a form."""
 
-    `mixes_one_point_rule` says whether a rule of one point may share its kernel with another rule.
-    FFCx 0.11 takes what it evaluates at that point for constant in the cell, and may reuse it at
-    the other rule's points. No derived form can be relied on to do the same.
-    """
+    rules: dict[tuple[str, Any, str], dict[str, Any]]  # by type, subdomain and original metadata
+    # Whether a rule of one point may share its kernel with another rule. FFCx 0.11 takes what it
+    # evaluates at that point for constant in the cell, and may reuse it at the other rule's
+    # points. No derived form can be relied on to do the same.
+    mixes_one_point_rule: bool
 
-    def __init__(self, form: Any) -> None:
+    @classmethod
+    def of(cls, form: Any) -> QuadratureRules:
+        if (signature := form.signature()) not in _ANALYSED:
+            _ANALYSED[signature] = cls._analysed(form)
+        return _ANALYSED[signature]
+
+    @classmethod
+    def _analysed(cls, form: Any) -> QuadratureRules:
         marked = ufl.Form([_with_metadata(i, {_GROUP: _group(i)}) for i in form.integrals()])
         analysis = import_module("ffcx.analysis").analyze_ufl_objects([marked], np.float64)
-        self._rules: dict[tuple[str, Any, str], dict[str, Any]] = {}
-        self.mixes_one_point_rule = False
-        for data in analysis.form_data[0].integral_data:
-            has_one_point = [_has_one_point(integral.metadata()) for integral in data.integrals]
-            self.mixes_one_point_rule |= any(has_one_point) and not all(has_one_point)
-            for integral in data.integrals:
-                metadata = integral.metadata()
+        rules, is_mixed = {}, False
+        for kernel in analysis.form_data[0].integral_data:
+            chosen = [integral.metadata() for integral in kernel.integrals]
+            is_mixed |= len({_has_one_point(metadata) for metadata in chosen}) > 1
+            for metadata, subdomain in product(chosen, kernel.subdomain_id):
+                subdomain = "everywhere" if subdomain == "otherwise" else subdomain
                 rule = {key: metadata[key] for key in _RULE_KEYS if key in metadata}
-                for subdomain in data.subdomain_id:
-                    subdomain = "everywhere" if subdomain == "otherwise" else subdomain
-                    self._rules[data.integral_type, subdomain, metadata[_GROUP]] = rule
+                rules[kernel.integral_type, subdomain, metadata[_GROUP]] = rule
+        return cls(rules, is_mixed)
 
     def imposed_on(self, form: Any) -> Any:
         """`form` with these rules spelled out, so that all that is derived from it keeps them."""
         integrals = []
         for integral in _by_subdomain(form):
             key = integral.integral_type(), integral.subdomain_id(), _group(integral)
-            integrals.append(_with_metadata(integral, self._rules.get(key, {})))
+            integrals.append(_with_metadata(integral, self.rules.get(key, {})))
         return ufl.Form(integrals)
 
 

@@ -51,25 +51,33 @@ def nodal_values(function: Any, V: Any) -> Reals:
     return ordered
 
 
-def evaluable(expression: Any, infinity: float | None) -> Any:
+def evaluable(expression: Any, is_bound: bool) -> Any:
     """The expression with Functions that can be evaluated in any cell.
 
-    They have fresh ghosts. In a bound, which has an `infinity`, a Function is huge wherever an
-    infinite entry has any weight: the sum over its basis would be NaN in the whole cell.
+    They have fresh ghosts. In a bound, a Function is huge wherever an infinite entry has any
+    weight: the sum over its basis would be NaN in the whole cell.
     """
     stand_ins = {}
     for function in ufl.algorithms.extract_coefficients(expression):
         comm = function.function_space.mesh.comm
         stand_in = fresh = with_fresh_ghosts(function)
-        for sign in (-1.0, 1.0) if infinity is not None and not function.ufl_shape else ():
+        for sign in (-1.0, 1.0) if is_bound else ():
             is_infinite = sign * fresh.x.array >= NO_BOUND
             if comm.allreduce(bool(is_infinite.any()), MPI.LOR):
                 indicator = function.copy()
                 indicator.x.array[:] = is_infinite
                 fresh.x.array[is_infinite] = 0.0
-                stand_in = ufl.conditional(abs(indicator) > _ROUNDING, sign * _HUGE, stand_in)
+                stand_in = _where(indicator, sign * _HUGE, stand_in)
         stand_ins[function] = stand_in
     return ufl.replace(expression, stand_ins) if stand_ins else expression
+
+
+def _where(indicator: Any, value: float, otherwise: Any) -> Any:
+    """`value` where the indicator is not zero, in each component."""
+    if not indicator.ufl_shape:
+        return ufl.conditional(abs(indicator) > _ROUNDING, value, otherwise)
+    rows = range(indicator.ufl_shape[0])
+    return ufl.as_tensor([_where(indicator[k, ...], value, otherwise[k, ...]) for k in rows])
 
 
 def boundary_values(bc: Any, values: Reals) -> None:

@@ -247,7 +247,7 @@ class Lagrange:
                 return field.checked(values, lambda: self.x[nodes].T)
         if is_ufl(field.data):
             field.check_ufl(self.mesh)
-            field = replace(field, data=evaluable(field.data, field.infinity))
+            field = replace(field, data=evaluable(field.data, field.infinity is not None))
         return field.at_nodes(self.domain, self.V, self.x, nodes)
 
     def _nodal_by_region(self, field: Field, where: Flags | None, elsewhere: float) -> Reals:

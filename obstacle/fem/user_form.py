@@ -47,7 +47,7 @@ class UserForm:
         V, given = u.function_space, read_form(F, u)
         self._u, self._given = u, given
         self.residual = given.left if given.right is None else given.left - given.right
-        rules = QuadratureRules(given.left)
+        rules = QuadratureRules.of(given.left)
         self._jacobian = derivative_of(rules.imposed_on(given.left), u, ufl.TrialFunction(V))
         if len(self._jacobian.arguments()) != 2:
             raise InputError("the form has no derivative in u; is it written in another Function?")

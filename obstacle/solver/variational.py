@@ -202,7 +202,7 @@ class VariationalInequality:
         side = self._as_data(name, infinity)
         if shares_nodes(side, work.form.space.V):
             return None
-        return evaluable(side, infinity) if is_ufl(side) else side
+        return evaluable(side, is_bound=True) if is_ufl(side) else side
 
 
 class _Workspace:

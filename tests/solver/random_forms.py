@@ -1,8 +1,8 @@
 """Random scalar forms, judged by plain DOLFINx, PETSc and SciPy.
 
-    mpirun -n 2 python tests/solver/random_forms.py FIRST LAST
+    mpirun -n 2 python tests/solver/random_forms.py 0:1000
 
-solves the draws with the seeds FIRST to LAST - 1. It prints each that goes wrong, and the tallies.
+solves the draws with the seeds 0 to 999. It prints each that goes wrong, and the tallies.
 A draw is a sequence of solves with one `VariationalInequality`, between which the data change, are
 spoilt for a while, or have their ghosts put out of date.
 
@@ -17,6 +17,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import chain
 
 import numpy as np
 import scipy.sparse
@@ -485,14 +486,17 @@ def tally(seeds, verbose=False):
     return counts
 
 
+def seed_range(text):
+    first, _, end = text.partition(":")
+    return range(int(first), int(end or int(first) + 1))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("first", type=int)
-    parser.add_argument("last", type=int)
-    parser.add_argument("--every", type=int, default=1, help="take only every so many seeds")
+    parser.add_argument("seeds", nargs="+", type=seed_range, help="such as 7, or 0:1000")
     parser.add_argument("--verbose", action="store_true", help="print the right answers too")
     options = parser.parse_args()
-    counts = tally(range(options.first, options.last, options.every), options.verbose)
+    counts = tally(chain(*options.seeds), options.verbose)
     if COMM.rank == 0:
         print(json.dumps(counts))
     is_any_wrong = counts["wrong"] + counts["wrong_forces"] > 0
