@@ -25,7 +25,7 @@ class FiniteDifferences:
 
     def checked(self, jacobian: SparseMatrix, u: Reals) -> SparseMatrix:
         """`jacobian` has an entry for each pair of nodes that the residual couples."""
-        layout, magnitudes = jacobian.layout, absolute(jacobian).row_sums()
+        layout, magnitudes = jacobian.layout, absolute_row_sums(jacobian)
         at_u, stiffest = self._residual(u), layout.greatest(magnitudes.max(initial=0.0))
         deflection = layout.greatest(np.abs(at_u).max(initial=0.0)) / stiffest if stiffest else 0.0
         step = _STEP * (max(layout.greatest(np.abs(u).max(initial=0.0)), deflection) or 1.0)
@@ -57,11 +57,9 @@ class FiniteDifferences:
         return replace(matrix, sums=matrix.row_sums())
 
 
-def absolute(matrix: SparseMatrix) -> SparseMatrix:
-    """The matrix of the entries' absolute values, with its row sums."""
+def absolute_row_sums(matrix: SparseMatrix) -> Reals:
     values, diagonal = np.abs(matrix.values), np.abs(matrix.diagonal)
-    magnitudes = replace(matrix, values=values, diagonal=diagonal, sums=None)
-    return replace(magnitudes, sums=magnitudes.row_sums())
+    return replace(matrix, values=values, diagonal=diagonal, sums=None).row_sums()
 
 
 def colour_columns(matrix: SparseMatrix) -> Numbers:

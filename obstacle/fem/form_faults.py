@@ -22,15 +22,15 @@ def check_finite(space: Lagrange, values: Reals, name: str = "the form") -> None
 
 
 class MatrixFaults:
-    """`magnitudes` has the absolute values of the entries of the `bilinear` form's `matrix`."""
+    """Of the `bilinear` form's `matrix`, in whose rows the absolute values have these sums."""
 
     def __init__(
-        self, space: Lagrange, bilinear: Any, matrix: SparseMatrix, magnitudes: SparseMatrix
+        self, space: Lagrange, bilinear: Any, matrix: SparseMatrix, row_magnitudes: Reals
     ) -> None:
         owned = space.layout.owned
         self._space, self._bilinear = space, bilinear
         self._is_negative = matrix.diagonal[:owned] < 0
-        self._is_empty = magnitudes.row_sums()[:owned] == 0
+        self._is_empty = row_magnitudes[:owned] == 0
 
     def check(self, load: Reals, start: Reals, bounds: Bounds, dirichlet: Flags) -> None:
         """Refuse the wrong sign, and a node that nothing holds.

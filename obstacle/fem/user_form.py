@@ -10,7 +10,7 @@ import numpy as np
 from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.compiled import Flags, Reals
 from obstacle.errors import InputError
-from obstacle.fem.finite_differences import FiniteDifferences, absolute
+from obstacle.fem.finite_differences import FiniteDifferences, absolute_row_sums
 from obstacle.fem.form_faults import MatrixFaults, check_finite
 from obstacle.fem.forms import compile_plainly
 from obstacle.fem.given_form import check_space, is_affine, read_form
@@ -119,11 +119,11 @@ class UserForm:
             forces -= self.space.functional(self._right)
         return forces
 
-    def magnitudes(self, values: Reals) -> SparseMatrix:
-        """The absolute values of the Jacobian's entries, near the answer with these `values`."""
+    def row_magnitudes(self, answer: Reals) -> Reals:
+        """The sum of the absolute values in each row of the Jacobian, near the `answer`."""
         if self.is_restated:
-            return self._magnitudes
-        return absolute(self._nonlinear.last_jacobian or self._nonlinear.jacobian(values))
+            return self._row_magnitudes
+        return absolute_row_sums(self._nonlinear.last_jacobian or self._nonlinear.jacobian(answer))
 
     def energy(self) -> float | None:
         """At the present u, if the form is one."""
@@ -157,9 +157,9 @@ class UserForm:
     def _linear_matrices(self) -> Matrices:
         space = self.space
         matrix = space.matrices({"": [self._matrix]}, prune=False)[""]
-        self._magnitudes = absolute(matrix)
-        check_finite(space, self._magnitudes.row_sums())
-        self._faults = MatrixFaults(space, self._jacobian, matrix, self._magnitudes)
+        self._row_magnitudes = absolute_row_sums(matrix)
+        check_finite(space, self._row_magnitudes)
+        self._faults = MatrixFaults(space, self._jacobian, matrix, self._row_magnitudes)
         return split_linear(space, matrix, space.functional(self._row_sums))
 
 

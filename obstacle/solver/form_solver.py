@@ -89,7 +89,7 @@ class FormSolver:
             problem=inequality.problem,
             u=u,
             forces=forces,
-            magnitudes=self._form.magnitudes(u),
+            row_magnitudes=self._form.row_magnitudes(u),
             norm=norm,
             size=answer_size(norm, u, start, cells, tolerance),
             tolerance=tolerance,

@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from obstacle.compiled import Reals
-from obstacle.multigrid.matrix import SparseMatrix
 from obstacle.solver.discrete import DiscreteProblem
 from obstacle.solver.norms import H1Norm, relative
 
@@ -32,7 +31,7 @@ class FormVerdict:
     problem: DiscreteProblem
     u: Reals
     forces: Reals
-    magnitudes: SparseMatrix  # the absolute values of the entries of F's Jacobian
+    row_magnitudes: Reals  # the sum of the absolute values in each row of F's Jacobian
     norm: H1Norm
     size: Reals  # what errors are relative to
     tolerance: float
@@ -73,7 +72,7 @@ class FormVerdict:
             return math.inf
         excess = forces - np.clip(forces, -self._rounding, self._rounding)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            wanted = np.where(excess == 0, 0.0, -excess / self.magnitudes.row_sums())
+            wanted = np.where(excess == 0, 0.0, -excess / self.row_magnitudes)
             moves = self.problem.bounds.map(lambda side: side - self.u).clip(wanted)
             residual = relative(self.norm(moves), self.size)
         return math.inf if math.isnan(residual) else residual
@@ -81,8 +80,8 @@ class FormVerdict:
     @cached_property
     def _rounding(self) -> Reals:
         """The error that rounding can leave in each entry of F."""
-        terms = self.magnitudes @ np.abs(self.u) + np.abs(self.problem.operator.load)
-        return _ROUNDING * terms
+        height = self.problem.layout.greatest(np.abs(self.u).max(initial=0.0))
+        return _ROUNDING * (height * self.row_magnitudes + np.abs(self.problem.operator.load))
 
 
 def answer_size(norm: H1Norm, u: Reals, start: Reals, cells: float, tolerance: float) -> Reals:
