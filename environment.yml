@@ -21,3 +21,4 @@ dependencies:
   - rasterio
   - scipy
   - setuptools
+  - vtk-base>=9.6

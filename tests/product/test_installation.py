@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -49,6 +50,13 @@ def test_every_dependency_is_pinned_within_its_range():
     for text in project["dependencies"] + project["optional-dependencies"]["test"]:
         requirement = Requirement(text)
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_no_way_to_install_allows_a_vtk_that_the_readers_fail_on():
+    """Before 9.6, `GetCellTypes()` needs an argument. PyVista alone would allow those releases."""
+    for name in ("pyproject.toml", "environment.yml", "docs/installation.md"):
+        [wanted] = re.findall(r"vtk(?:-base)?[<>=][^\s\"]+", (CHECKOUT / name).read_text())
+        assert list(Requirement(wanted).specifier.filter(["9.5.2", "9.6.0"])) == ["9.6.0"], name
 
 
 @pytest.fixture
