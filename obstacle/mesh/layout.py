@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from obstacle.backend import MPI, PETSc, receiving_by_name
+from obstacle.mesh.heap import make_room
 
 type Numbers = NDArray[np.int64]
 
@@ -94,6 +95,7 @@ class Layout:
         self.comm, self.ranges, self.ghosts, self.traffic = comm, ranges, ghosts, traffic
         self.owned = int(ranges[comm.rank + 1] - ranges[comm.rank])
         self.size = self.owned + ghosts.size
+        make_room(self.size)  # local refinement reaches sizes that nobody announced
         self.unknowns = int(ranges[-1])
         self.ranks = int(np.count_nonzero(np.diff(ranges)))  # those that own anything
         self._forest = _forest_to(comm, ranges, ghosts) if comm.allreduce(ghosts.size) else None

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
 import os
-import platform
 import re
 import resource
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from obstacle.backend import MPI
 from obstacle.errors import InputError
+from obstacle.mesh.heap import make_room, recycling
+
+__all__ = ["check_size", "most_unknowns", "peak_memory_mb", "recycling"]
 
 _NODES_PER_CELL = {"triangle": 1 / 2, "tetrahedron": 1 / 6}  # 1 for the other cells
 # Peak bytes for each unknown by dimension, a little under what runs take.
@@ -30,7 +30,7 @@ def most_unknowns(comm: MPI.Comm, cell: str) -> tuple[float, int]:
 
 
 def check_size(comm: MPI.Comm, cell: str, cells: int, refine: int, degree: int) -> None:
-    """Raise unless the ranks' machines can hold the refined problem."""
+    """Raise unless the ranks' machines can hold the refined problem, and make room for it."""
     tdim = _DIMENSION[cell]
     # In powers of ten, because the request may be far beyond any float.
     digits = math.log10(max(cells, 1)) + math.log10(_NODES_PER_CELL.get(cell, 1) * degree**tdim)
@@ -43,40 +43,7 @@ def check_size(comm: MPI.Comm, cell: str, cells: int, refine: int, degree: int) 
             f"{comm.size} rank(s) with {memory / 1e9:.0f} GB of memory hold about {limit:.2g}. "
             "Lower mesh.refine or mesh.cells, or run on more machines."
         )
-
-
-@contextmanager
-def recycling() -> Iterator[None]:
-    """Have glibc keep freed arrays for the next ones, instead of returning them to the system.
-
-    Touching fresh pages costs more than a matrix product over them, most of all in a virtual
-    machine. Afterwards all that is free goes back, and the limits are those that glibc reaches by
-    itself beside large arrays.
-    """
-    if platform.libc_ver()[0] != "glibc":
-        yield
-        return
-    mallopt, trim_threshold, mmap_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -3, -4
-    mallopt(mmap_max, 0)
-    mallopt(trim_threshold, -1)
-    _ask_for_huge_pages()
-    try:
-        yield
-    finally:
-        mallopt(mmap_max, 1 << 16)
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 64 << 20)
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-def _ask_for_huge_pages() -> None:
-    """For the heap's next gigabyte. NumPy asks for its own arrays, but DOLFINx does not."""
-    libc, size, page, advice = ctypes.CDLL(None), 1 << 30, resource.getpagesize(), 14
-    libc.malloc.restype = ctypes.c_void_p
-    is_unlimited = resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY
-    if is_unlimited and (start := libc.malloc(ctypes.c_size_t(size))):  # it stays untouched
-        libc.madvise(ctypes.c_void_p(start - start % page), ctypes.c_size_t(size), advice)
-        libc.free(ctypes.c_void_p(start))
+    make_room(int(10**digits) // comm.size)
 
 
 def peak_memory_mb(comm: MPI.Comm) -> float:
