@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from fbhf_core.kernel_cache import enable_caching
 from obstacle.caches import private_folder
 
 type Reals = NDArray[np.float64]
@@ -58,12 +59,7 @@ def kernel[F: Callable[..., Any]](function: F, allocates: bool = False) -> F:
     hints = function.__annotations__
     signature = tuple(_TYPES[hint] for name, hint in hints.items() if name != "return")
     compiled = numba.njit(_nrt=allocates, **_OPTIONS)(function)
-    try:
-        compiled.enable_caching()
-    except RuntimeError:  # Numba can write neither beside the source nor in the home
-        with suppress(OSError, RuntimeError):
-            numba.config.CACHE_DIR = str(private_folder())
-            compiled.enable_caching()
+    _cache_somewhere(compiled)
 
     @cache
     def ready() -> Any:
@@ -80,12 +76,22 @@ def kernel[F: Callable[..., Any]](function: F, allocates: bool = False) -> F:
     return cast(F, wraps(function)(lambda *arguments: ready()(*arguments)))
 
 
+def _cache_somewhere(dispatcher: Any) -> None:
+    try:
+        enable_caching(dispatcher)
+    except RuntimeError:  # Numba can write neither beside the source nor in the home
+        callers_folder = numba.config.CACHE_DIR
+        with suppress(OSError, RuntimeError):
+            numba.config.CACHE_DIR = str(private_folder())
+            enable_caching(dispatcher)
+        numba.config.CACHE_DIR = callers_folder
+
+
 def _is_cached(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
     """This and the next use private parts of Numba. If those fail, it does the work its own way."""
     with suppress(Exception):
-        store = dispatcher._cache
-        key = store._index_key(signature, dispatcher.targetctx.codegen())
-        return key in store._cache_file._load_index()
+        processor = dispatcher.targetctx.codegen().magic_tuple()
+        return bool(dispatcher._cache._cache_file.has((signature, processor)))
     return False
 
 
@@ -110,8 +116,7 @@ def allocating_kernel[F: Callable[..., Any]](function: F) -> F:
     return kernel(function, allocates=True)
 
 
-# Pieces of the kernels' inner loops. Numba's cache does not notice a change to one, so clear the
-# __pycache__ folders after editing them.
+# Pieces of the kernels' inner loops. A change to one compiles the kernels that use it again.
 piece = numba.njit(forceinline=True, _nrt=False, **_OPTIONS)
 
 

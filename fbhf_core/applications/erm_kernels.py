@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from ..errors import Array
+from ..kernel_cache import enable_caching
 
 Rows = tuple[Array, NDArray[np.integer], NDArray[np.integer], Array]
 
@@ -23,10 +25,10 @@ HINGE, ABSOLUTE, SQUARED, LOGISTIC = range(4)
 
 def _compiled(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
-        try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:  # there is no folder to keep the cache in
-            return njit(**options)(function)
+        compiled = njit(**options)(function)
+        with suppress(RuntimeError):  # there is no folder to keep the cache in
+            enable_caching(compiled)
+        return compiled
 
     return decorate
 

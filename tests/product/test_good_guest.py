@@ -112,7 +112,7 @@ print(dolfinx.fem.assemble_scalar(compile_form(mesh.comm, 3 * ufl.dx(mesh))))
         TMPDIR=tmp_path,
     )
     assert (done.returncode, done.stdout) == (0, "3.0\n"), done.stderr
-    assert list(tmp_path.glob("fbhf-obstacle-*/*/coarsest*.nbi"))
+    assert list(tmp_path.glob("fbhf-obstacle-*/*/coarsest*.nbc"))
 
 
 def test_every_node_clears_its_own_stale_forms(mpirun, tmp_path):
@@ -192,18 +192,56 @@ obstacle.read("out").plot("a.png")
 def test_signals_and_memory_are_left_as_they_were(python):
     script = f"""
 import ctypes, os, signal, obstacle
+libc = ctypes.CDLL(None)
+libc.malloc.restype = libc.sbrk.restype = ctypes.c_void_p
+
+def is_mapped_apart(megabytes):
+    address = libc.malloc(ctypes.c_size_t(megabytes << 20))
+    is_in_heap = 0 < libc.sbrk(ctypes.c_ssize_t(0)) - address < 1 << 32
+    libc.free(ctypes.c_void_p(address))
+    return not is_in_heap
+
 signal.signal(signal.SIGHUP, signal.SIG_IGN)
 signal.signal(signal.SIGTERM, lambda *_: print("mine"))
 obstacle.solve({SMALL})
 os.kill(os.getpid(), signal.SIGHUP), os.kill(os.getpid(), signal.SIGTERM)
+# glibc maps the first block of a new size, and adapts. After any `mallopt` it does both alike.
+print([is_mapped_apart(30), is_mapped_apart(30)] == [True, False])
 solution = obstacle.solve(obstacle.load("torsion", {{"mesh.refine": 6}}))
 resident = lambda: int(open("/proc/self/statm").read().split()[1])
 before = resident()
-ctypes.CDLL(None).malloc_trim(0)
+libc.malloc_trim(0)
 print(before < 1.02 * resident())
 """
+    obstacle.solve(obstacle.load("torsion", {"mesh.refine": 0}))  # compiling frees large blocks too
     done = python("-c", script)
-    assert done.stdout.split() == ["mine", "True"], done.stderr
+    assert done.stdout.split() == ["mine", "True", "True"], done.stderr
+
+
+@pytest.mark.parametrize("stack", ["8192", "unlimited"])
+def test_a_solve_reuses_freed_pages_and_then_returns_them(environment, stack):
+    script = """
+import resource, numpy as np
+from obstacle.mesh import heap
+
+def faults_of_ten_arrays():
+    np.ones(5_000_000)  # larger than any that glibc keeps by itself
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(10):
+        np.ones(5_000_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with heap.recycling():
+    heap.make_room(100_000)
+    print(faults_of_ten_arrays())
+print(faults_of_ten_arrays())
+"""
+    # Without a limit on the stack, as on many clusters, Linux lays out the memory another way.
+    shell = f'ulimit -s {stack}; exec "$0" -c "$1"'
+    command = ["sh", "-c", shell, sys.executable, script]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=100)
+    during, afterwards = map(int, done.stdout.split())
+    assert during < 20 and afterwards >= 190  # an array has 19 huge pages
 
 
 def test_a_complex_build_gets_a_message(monkeypatch):
