@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +26,30 @@ from obstacle.output.vtk import merge
 from obstacle.parallel import on_root, together, unlimited
 
 
+@dataclass(frozen=True)
+class Deferred:
+    """Stands for a Function that is made when it is first read."""
+
+    make: Callable[[], dolfinx.fem.Function]
+
+
+class _MaybeDeferred:
+    """A field of a dataclass, without a default, that can be given as `Deferred`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> dolfinx.fem.Function:
+        if instance is None:  # this tells `dataclass` that there is no default
+            raise AttributeError(self._name)
+        if isinstance(value := vars(instance)[self._name], Deferred):
+            value = vars(instance)[self._name] = value.make()
+        return value
+
+    def __set__(self, instance: object, value: dolfinx.fem.Function | Deferred) -> None:
+        vars(instance)[self._name] = value
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class Solution:
     """The membrane, its contact set and the record of the solve.
@@ -41,17 +66,19 @@ class Solution:
         history: The rows of history.csv.
         series: With time, the columns of series.csv.
         error: With an error bound, each cell's share of it.
+        idle: Where u has only faded into a bound, 1 at those nodes; None if it has nowhere.
     """
 
     u: dolfinx.fem.Function
     contact: dolfinx.fem.Function
-    pressure: dolfinx.fem.Function
+    pressure: dolfinx.fem.Function = _MaybeDeferred()
     lower: dolfinx.fem.Function | None
     upper: dolfinx.fem.Function | None
     summary: dict[str, Any]
     history: list[dict[str, Any]]
     series: dict[str, NDArray[np.float64]] | None = None
     error: dolfinx.fem.Function | None = None
+    idle: dolfinx.fem.Function | None = None
     _states: States | None = None
 
     @property
@@ -61,7 +88,7 @@ class Solution:
     @property
     def fields(self) -> dict[str, dolfinx.fem.Function]:
         """The Functions by name, without those that are None."""
-        names = ("u", "contact", "pressure", "lower", "upper", "error")
+        names = ("u", "contact", "pressure", "lower", "upper", "error", "idle")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property

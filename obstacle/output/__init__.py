@@ -4,3 +4,5 @@
 MARK = "fbhf-obstacle"
 # For matplotlib, whatever the user's settings: our labels are not LaTeX, which may be missing too.
 NO_LATEX = {"text.usetex": False}
+# A gap this small, against the range of u, is within the solver's usual tolerance.
+UNSEEN_GAP = 1e-7

@@ -39,7 +39,7 @@ class FreeBoundary:
     """It cuts the edges between the nodes that touch a bound and those that do not.
 
     A node's contact force is the full pressure on the part of its cells that touches, so the
-    force says where along the edge the cut lies.
+    force says where along the edge the cut lies. Nodes that are `idle` do not count as touching.
     """
 
     def __init__(self, V: Any, x: Reals | None = None) -> None:
@@ -79,6 +79,9 @@ class FreeBoundary:
         u, pressure = arrays["u"], np.maximum(-side * arrays["pressure"], 0.0)
         # Nodes with a boundary value count where the set reaches them, and next to those.
         lying = np.abs(u - bound) <= 1e-12 * self._layout.greatest(np.abs(u).max(initial=0.0))
+        if "idle" in arrays:
+            is_active = arrays["idle"] == 0
+            lying, pressure = lying & is_active, pressure * is_active
         on = ((arrays["contact"] > 0) & lying) | (pressure > 0)
         if self._layout.total(float((lying & ~on).any())):
             cells = self._cells[(lying & ~on)[self._cells].any(axis=1)]

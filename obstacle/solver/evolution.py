@@ -12,6 +12,7 @@ from obstacle.compiled import Reals
 from obstacle.errors import InputError
 from obstacle.fem.boundary import find_places
 from obstacle.fem.nodal_bounds import nodal_bounds
+from obstacle.fem.quasilinear import depends_on_u
 from obstacle.fem.sampling import Field
 from obstacle.fem.space import Lagrange
 from obstacle.multigrid.bounds import Bounds
@@ -49,15 +50,17 @@ class Evolution:
         self._space, self._recorder, self._probes = space, recorder, probes
         self._fronts = FreeBoundary(space.V, space.x) if space.mesh.topology.dim == 1 else None
         self._has_t = "t" in variables(problem)
+        self._may_degenerate = problem.energy == "p-laplace" or depends_on_u(problem.diffusion)
         self._notes: list[str] = []
 
     def run(self, clock: Clock, interrupted: Callable[[], bool]) -> Solution:
         time, space, announce = self._time, self._space, clock.announce
         with clock.stage("assemble"):
-            state = self._initial_state()
-            self._save(0.0, state)
-        stepper = Stepper(time, state["u"], space.largest)
+            initial = self._initial_state()
+            self._save(0.0, initial)
+        stepper = Stepper(time, initial["u"], space.largest)
         most = 0
+        reached: Measures | None = None  # at the end of the last whole time step
         saves = min(time.save, time.steps)
         for number in range(1, time.steps + 1):
             moment = {
@@ -76,17 +79,18 @@ class Evolution:
             most = max(most, *counts)
             with clock.stage("measure"):
                 if status != "converged":
+                    state = initial if reached is None else reached.arrays
                     self._save(stepper.time_at(number - 1), state)
                     ending = "was interrupted" if status == "interrupted" else "did not converge"
                     self._notes.append(f"time step {number}, to t = {step.time:.6g}, {ending}")
                     break
-                state = measures.arrays
+                reached = measures
                 self._recorder.series.append(self._row(number, max(counts), step, measures))
                 if number < time.steps and space.layout.total(float(interrupted())):
                     status = "interrupted"
                     self._notes.append(f"the run stopped at t = {step.time:.6g}")
                 if status != "converged" or number * saves % time.steps < saves:
-                    self._save(step.time, state)
+                    self._save(step.time, measures.arrays)
             if status != "converged":
                 break
         clock.announce = announce
@@ -125,7 +129,7 @@ class Evolution:
         except InputError as error:
             raise InputError(f"at t = {step.time:.6g}: {error}") from None
         with clock.stage("measure"):
-            return step, Measures(inequality, outcome)
+            return step, Measures(inequality, outcome, self._may_degenerate)
 
     @property
     def _tolerance(self) -> float:
@@ -159,7 +163,8 @@ class Evolution:
         self._recorder.save(time, {k: self._space.function(v, k) for k, v in state.items()})
 
     def _row(self, number: int, steps: int, step: TimeStep, measures: Measures) -> Row:
-        figures = measures.figures
+        figures = dict(measures.figures)
+        idle_measure = figures.pop("idle_measure", None)
         row = {"time_step": number, "time": step.time, "steps": steps}
         row["residual"] = measures.outcome.finest.history[-1]["residual"]
         row["energy"] = energy(self._assembler, measures, step)
@@ -167,6 +172,7 @@ class Evolution:
         row |= {f"reactions.{name}": force for name, force in figures["reactions"].items()}
         row |= {f"probes.{k}": value for k, value in enumerate(self._probes(measures.u))}
         if self._fronts is not None:
-            fronts = np.sort(self._fronts.everywhere(measures.arrays)[:, 0])[:_MOST_FRONTS]
+            arrays = measures.arrays | measures.idle_array
+            fronts = np.sort(self._fronts.everywhere(arrays)[:, 0])[:_MOST_FRONTS]
             row |= {f"free_boundary.{k}": x for k, x in enumerate(fronts)}
-        return row
+        return row if idle_measure is None else row | {"idle_measure": idle_measure}

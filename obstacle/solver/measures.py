@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import platform
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,50 +13,107 @@ import numpy as np
 
 from obstacle import __version__
 from obstacle.backend import MPI, PETSc, dolfinx
-from obstacle.compiled import Reals
-from obstacle.fem import contact as contacts
-from obstacle.multigrid.transfer import Transfer
-from obstacle.solution import Solution
+from obstacle.compiled import Flags, Reals
+from obstacle.errors import InputError
+from obstacle.fem.bound_support import support_of
+from obstacle.fem.idle_contact import Equation, idle_nodes
+from obstacle.fem.pressure import BoundContact
+from obstacle.fem.space import Lagrange
+from obstacle.output import UNSEEN_GAP
+from obstacle.solution import Deferred, Solution
 from obstacle.solver.inequality import DiscreteInequality, Outcome
+
+_SIGNS = {"lower": 1, "upper": -1}  # of each bound's force
 
 
 class Measures:
-    """Of an inequality's answer. Take them before the inequality gets new data."""
+    """Of an inequality's answer. Take them before the inequality gets new data.
 
-    def __init__(self, inequality: DiscreteInequality, outcome: Outcome) -> None:
+    Only the pressure, and the arrays that hold it, can be asked for later. Unless the diffusion is
+    known to stay positive, it `may_degenerate` on a bound.
+    """
+
+    def __init__(
+        self, inequality: DiscreteInequality, outcome: Outcome, may_degenerate: bool = True
+    ) -> None:
+        self._may_degenerate = may_degenerate
         self.inequality, self.outcome, self.space = inequality, outcome, inequality.space
-        self._answer = answer = outcome.answer()
+        answer = outcome.answer()
         self.space.layout.update(answer.u)
         self.u, self.contact = answer.u, answer.on_lower | answer.on_upper
-        self.forces = answer.forces  # of the supports and the bounds
-        if inequality.problem.volume is not None:
-            self.forces = self.forces - outcome.finest.pressure * self.space.integrals
-        self._pressure, self._measure = self._spread_forces()
+        self.forces = self._without_inflation(answer.forces)  # of the supports and the bounds
+        conditions = inequality.conditions
+        sides = {"lower": conditions.bounds.lower, "upper": conditions.bounds.upper}
+        self._bounds = {name: side for name, side in sides.items() if side is not None}
+
+        touching = {"lower": answer.on_lower, "upper": answer.on_upper}
+        if len(self._bounds) == 2:  # where they meet, a force is that of the one that can exert it
+            from_above = answer.on_upper & ~(answer.on_lower & (self.forces > 0))
+            self.space.layout.update(from_above)
+            touching = {"lower": answer.on_lower & ~from_above, "upper": from_above}
+        self._contacts = {
+            name: BoundContact(
+                self.space,
+                support_of(self.space, name, bound, conditions.bounded_parts),
+                bound,
+                sign=_SIGNS[name],
+                touching=touching[name],
+                u=self.u,
+                forces=self.forces,
+                dirichlet=conditions.dirichlet,
+            )
+            for name, bound in self._bounds.items()
+        }
 
     @cached_property
     def arrays(self) -> dict[str, Reals]:
-        """Those of the solution file."""
-        bounds = self.inequality.conditions.bounds
-        arrays = {"u": self.u, "contact": self.contact.astype(float), "pressure": self._pressure}
-        sides = {"lower": bounds.lower, "upper": bounds.upper}
-        return arrays | {name: side for name, side in sides.items() if side is not None}
+        """Those that every solution file and saved state has."""
+        pressure = _pressure(self.space, self._contacts.values(), self.space.mesh.geometry.x)
+        return self._plain_arrays() | {"pressure": pressure} | self._bounds
+
+    @cached_property
+    def idle(self) -> Flags | None:
+        """The nodes at which u has faded into a bound, if there are any."""
+        inequality, finest = self.inequality, self.outcome.finest
+        if finest.status != "converged" or not self._bounds:
+            return None
+        operator = inequality.problem.operator
+        equation = Equation(
+            forces_at=lambda u: self._without_inflation(operator(u)),
+            stiffness=inequality.matrices.stiffness,
+            dirichlet=inequality.conditions.dirichlet,
+            may_degenerate=self._may_degenerate,
+        )
+        unseen, found = UNSEEN_GAP * self.space.relief(self.u), []
+        for name, bound in self._bounds.items():
+            with suppress(InputError):  # the equation need not be defined all along its bound
+                nodes = idle_nodes(equation, self.u, self.forces, bound, _SIGNS[name], unseen)
+                found += [] if nodes is None else [nodes]
+        return np.logical_or.reduce(found) if found else None
+
+    @property
+    def idle_array(self) -> dict[str, Reals]:
+        """Results have this array only if there is idle contact."""
+        return {} if self.idle is None else {"idle": self.idle.astype(float)}
 
     @cached_property
     def figures(self) -> dict[str, Any]:
-        space, answer, forces = self.space, self._answer, self.forces
-        # Where the two bounds meet, a force is that of the one that can exert it.
-        from_above = answer.on_upper & ~(answer.on_lower & (forces > 0))
-        lower = space.total(forces[answer.on_lower & ~from_above])
-        upper = space.total(forces[from_above])
+        space, contacts = self.space, self._contacts
+        forces = dict.fromkeys(_SIGNS, 0.0) | {name: c.force for name, c in contacts.items()}
+        measures = dict.fromkeys(_SIGNS, 0.0) | {name: c.measure() for name, c in contacts.items()}
         supports = self.inequality.conditions.supports
-        return {
+        figures = {
             "contact_nodes": round(space.total(self.contact[: space.layout.owned])),
-            "contact_measure": self._measure,
+            "contact_measure": sum(measures.values()),
             "volume": space.total(space.integrals * self.u),
-            "contact_force": lower + upper,
-            "contact_forces": {"lower": lower, "upper": upper},
-            "reactions": {name: space.total(forces[nodes]) for name, nodes in supports.items()},
+            "contact_force": sum(forces.values()),
+            "contact_forces": forces,
+            "contact_measures": measures,
+            "reactions": {name: space.total(self.forces[at]) for name, at in supports.items()},
         }
+        if self.idle is not None:
+            figures["idle_measure"] = sum(c.measure(self.idle) for c in contacts.values())
+        return figures
 
     def solution(self, name: str, problem: dict[str, Any], energy: float) -> Solution:
         """With the part of the summary that needs no `Problem`. `problem` describes it."""
@@ -77,25 +136,34 @@ class Measures:
             "communication": finest.communication,
             "notes": [*notes, *([finest.note] if finest.note else [])],
         }
-        fields = {name: space.function(values, name) for name, values in self.arrays.items()}
-        absent = {"lower": None, "upper": None}
-        return Solution(**absent | fields, summary=summary, history=finest.history)
+        arrays = self._plain_arrays() | self._bounds | self.idle_array
+        fields = {name: space.function(values, name) for name, values in arrays.items()}
+        fields = {"lower": None, "upper": None, "pressure": self._pressure_function()} | fields
+        return Solution(**fields, summary=summary, history=finest.history)
 
-    def _spread_forces(self) -> tuple[Reals, float]:
-        """The contact forces per unit measure, and the measure of the contact set."""
-        inequality, space, contact = self.inequality, self.space, self.contact
-        conditions, stiffness = inequality.conditions, inequality.matrices.stiffness
-        forces, weights = self.forces * contact, contacts.contact_weights(space, conditions)
-        if space.degree == 1:
-            return contacts.density(forces, weights), space.total(weights * contact)
-        to_linear = inequality.hierarchy.metric.multigrid.transfers[0]
-        if not inequality.hierarchy.meshes:
-            embedding = space.prolongations[0]
-            to_linear = Transfer(stiffness, embedding, embedding.coarse_ranges)
-        region = contacts.with_enclosed_vertices(contact, stiffness, to_linear)
-        region &= ~conditions.dirichlet
-        pressure = contacts.quadratic_pressure(space, conditions, forces, to_linear)
-        return pressure * region, space.total(weights * region)
+    def _pressure_function(self) -> Any:
+        """On one rank, what makes it when it is first read: a loop of solves seldom reads each.
+
+        On more, a rank that read it alone would wait for ever for the others.
+        """
+        space, contacts = self.space, list(self._contacts.values())
+        if space.comm.size > 1 or "arrays" in self.__dict__:
+            return space.function(self.arrays["pressure"], "pressure")
+        geometry = space.mesh.geometry.x.copy()  # the caller may move the mesh
+        return Deferred(lambda: space.function(_pressure(space, contacts, geometry), "pressure"))
+
+    def _plain_arrays(self) -> dict[str, Reals]:
+        return {"u": self.u, "contact": self.contact.astype(float)}
+
+    def _without_inflation(self, forces: Reals) -> Reals:
+        if self.inequality.problem.volume is None:
+            return forces
+        return forces - self.outcome.finest.pressure * self.space.integrals
+
+
+def _pressure(space: Lagrange, contacts: Iterable[BoundContact], geometry: Reals) -> Reals:
+    pressures = [contact.pressure(geometry) for contact in contacts]
+    return sum(pressures[1:], pressures[0]) if pressures else np.zeros(space.layout.size)
 
 
 @cache

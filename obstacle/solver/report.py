@@ -27,7 +27,7 @@ def report(
     problem: Problem, assembler: Assembler, measures: Measures, step: TimeStep | None = None
 ) -> Solution:
     """For the problem, or the time step of it, that `assembler` has last seen."""
-    space, u = measures.space, measures.u
+    space, u = measures.space, measures.arrays["u"]  # the pressure is part of the run's time
     solution = measures.solution(problem.name, to_dict(problem), energy(assembler, measures, step))
     summary = solution.summary
     problem = problem if step is None else substituted(problem, t=step.time)

@@ -18,7 +18,15 @@ type Row = dict[str, Any]
 
 NORMS = ("max", "l2", "h1")
 _FIRST = ("unknowns", "steps", "residual", "energy", "contact_nodes", "contact_measure")
-_NESTED = ("contact_forces", "error", "error_bound", "reactions", "time", "seconds")
+_NESTED = (
+    "contact_forces",
+    "contact_measures",
+    "error",
+    "error_bound",
+    "reactions",
+    "time",
+    "seconds",
+)
 # Spreadsheets read 1/2 and 3-1 as dates.
 _DATE = re.compile(r"\s*[0-9]+(\s*[-/:]\s*[0-9]+)+\s*")
 _HEADER = re.compile(rb"(\xef\xbb\xbf)?run,.*,status,reason[,\r\n]")

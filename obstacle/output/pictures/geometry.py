@@ -8,10 +8,9 @@ import numpy as np
 import pyvista as pv
 from numpy.typing import NDArray
 
+from obstacle.output import UNSEEN_GAP
 from obstacle.output.vtk import CELL_TYPES, Grid
 
-# A gap this small, against the range of u, is within the solver's usual tolerance.
-_UNSEEN = 1e-7
 _BINS = 250  # across a picture, for colours that vary smoothly
 
 
@@ -27,13 +26,15 @@ class Fields:
         mesh = pv.UnstructuredGrid({cell_type: grid.cells[:, order].astype(np.int64)}, grid.points)
         for name in ("u", "pressure"):  # a diverged run may hold anything
             mesh.point_data[name] = np.nan_to_num(grid.fields[name], posinf=0.0, neginf=0.0)
-        u, touching = np.asarray(mesh["u"]), grid.fields["contact"] > 0.5
+        u = np.asarray(mesh["u"])
+        shown = grid.fields.get("idle", np.zeros_like(u)) < 0.5
+        touching = (grid.fields["contact"] > 0.5) & shown
         gaps = {side: np.abs(grid.fields[side] - u) for side in self.bounds}
         for side in self.bounds:
             applies = np.isfinite(grid.fields[side])
             on = touching & applies & (gaps[side] <= np.fmin.reduce(list(gaps.values())))
             touching = touching & ~on
-            level = gaps[side] <= _UNSEEN * np.ptp(u)
+            level = (gaps[side] <= UNSEEN_GAP * np.ptp(u)) & shown
             mesh.point_data[side] = np.where(applies, grid.fields[side], u)
             mesh.point_data[f"has_{side}"] = applies.astype(float)
             mesh.point_data[f"on_{side}"] = _indicator(grid, on, level, applies)

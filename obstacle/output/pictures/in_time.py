@@ -25,6 +25,9 @@ def history(series: Columns, summary: dict[str, Any]) -> Figure:
         "contact_measure": ("size of the contact set", CONTACT["lower"]),
         "contact_force": ("contact force", CONTACT["lower"]),
     }
+    if "idle_measure" in series:  # as in the other pictures, that part is left out
+        active = series["contact_measure"] - np.nan_to_num(series["idle_measure"])
+        series = series | {"contact_measure": active}
     marker = "o" if len(t) < 25 else ""
     for axes, (name, (label, colour)) in zip(panels, columns.items(), strict=True):
         if name == "energy" and points:
