@@ -42,7 +42,7 @@ def idle_nodes(
     A gap of at most `unseen` counts as contact.
     """
     stiffness, dirichlet = equation.stiffness, equation.dirichlet
-    layout, gap = stiffness.layout, np.abs(u - bound)
+    layout, gap = stiffness.layout, u - bound if sign > 0 else bound - u
     lying = gap <= unseen
     if not _lies_without_force(equation, lying, forces, unseen):
         return None
@@ -99,4 +99,6 @@ def _lies_without_force(equation: Equation, lying: Flags, forces: Reals, unseen:
     counts = stiffness.starts[nodes + 1] - firsts
     places = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
     beside_force = np.repeat(nodes, counts)[has_force[stiffness.columns[places]]]
-    return bool(layout.total(float(np.unique(beside_force).size < nodes.size)))
+    return bool(
+        layout.total(float(np.count_nonzero(np.diff(beside_force, prepend=-1)) < nodes.size))
+    )

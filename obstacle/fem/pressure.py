@@ -54,16 +54,21 @@ class BoundContact:
         if total <= 0:
             return np.zeros(space.layout.size)
         # The solver's tolerance leaves a trace of force with the wrong sign.
-        forces = np.where(self._touching, np.maximum(self._sign * self._forces, 0.0), 0.0)
+        nodes, forces = np.flatnonzero(self._touching), np.zeros(space.layout.size)
+        forces[nodes] = np.maximum(self._sign * self._forces[nodes], 0.0)
         pressure = self._linear(forces, geometry) if space.degree == 1 else self._averaged(forces)
         integral = space.layout.total(self._support.integrals @ pressure)
         pressure *= total / integral if integral > 0 else 1.0
         return pressure if self._sign > 0 else 0.0 - pressure  # without negative zeros
 
     def _linear(self, forces: Reals, geometry: Reals) -> Reals:
-        """At degree 1: the force over the lumped measure, less what an irregular mesh adds."""
+        """At degree 1: the force over the lumped measure, less what an irregular mesh adds.
+
+        `forces` is used up.
+        """
         space, thin = self._space, self._support.thin
-        pressure = density(forces, self._support.weights)
+        nodes, pressure = np.flatnonzero(self._touching), forces
+        pressure[nodes] = density(forces[nodes], self._support.weights[nodes])
         space.layout.update(pressure)
         # On a boundary the mesh's part is smaller by the size of a cell, and so vanishes with it.
         in_domain = self._touching if thin is None else self._touching & ~thin

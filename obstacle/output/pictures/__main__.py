@@ -10,6 +10,7 @@ from matplotlib import rc_context
 from obstacle.output import NO_LATEX
 from obstacle.output.folder import Results
 from obstacle.output.pictures import accuracy, figures, in_time, renderers, scenes
+from obstacle.output.pictures.error_map import error_map
 from obstacle.output.pictures.geometry import Fields
 
 
@@ -44,7 +45,7 @@ def draw(results: Results, paths: list[Path], renderer: renderers.Renderer) -> N
         elif path.stem == "free-boundary":
             figure = in_time.free_boundary(series or {}, summary, fields.box[:, 0])
         elif path.stem == "error":
-            figure = accuracy.error_map(grid, fields, summary, renderer)
+            figure = error_map(grid, fields, summary, renderer)
         elif path.stem == "meshes":
             figure = accuracy.meshes(summary)
         elif path.stem == "pressure":
