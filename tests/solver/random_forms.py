@@ -78,12 +78,15 @@ class Draw:
         return lambda x: level + height * np.sin(frequencies @ x + phase)
 
     def constant(self, low, high):
-        """Even in its logarithm if it is positive."""
+        """Even in its logarithm if it is positive. One of a wide range is now and then far
+        greater still, like a penalty."""
         constant = fem.Constant(self.mesh, 0.0)
 
         def redraw():
             share = self.rng.random()
             constant.value = low * (high / low) ** share if low > 0 else low + share * (high - low)
+            if high >= 300 * low > 0 and self.rng.random() < 0.04:
+                constant.value = constant.value * 10 ** self.rng.uniform(2, 9)
 
         redraw()
         self.inputs.append((constant.value, redraw))
