@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-import re
 from collections.abc import Callable
 from functools import cached_property
 
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from obstacle.errors import InputError
 from obstacle.problem.bundled import TABLE_PREFIX, example_table
 from obstacle.problem.formula import coordinates
+from obstacle.problem.no_data import suspect_values
 from obstacle.problem.raster import Raster, read_raster
 from obstacle.problem.spreadsheet import read_rows
 from obstacle.problem.text import as_path
@@ -24,7 +24,6 @@ type Array = NDArray[np.float64]
 
 OPTIONS = ("variable", "corners", "missing")
 _NO_HEIGHT = 0.999e30
-_STAND_IN = re.compile(r"-?9{3,}(\.9+)?|-?3276[78]|65535|-?1e\+\d\d")
 
 
 class Table:
@@ -34,7 +33,7 @@ class Table:
     need a height that is missing. Tables with the same heights at the same places are equal.
 
     Args:
-        path: CSV or other text, GeoTIFF, an ESRI grid, NetCDF or .npy.
+        path: CSV or other text, GeoTIFF, an ESRI or ENVI grid, NetCDF or .npy.
         variable: The name of a NetCDF variable, or the number of a band.
         corners: For a matrix without coordinates, where its first and its last value lie.
         missing: The number, or in text the word, that stands for no data.
@@ -64,7 +63,7 @@ class Table:
         self._rotation = None if raster is None else raster.rotation
         if raster is None:
             self._take_rows(*read_rows(self.path, None if missing is None else str(missing)))
-        elif raster.axes is None and ends is None and raster.heights.shape[1:] in ((2,), (3,)):
+        elif raster.may_be_points and ends is None and raster.heights.shape[1:] in ((2,), (3,)):
             self._take_rows(raster.heights.astype(np.float64), 1 + np.arange(len(raster.heights)))
         else:
             self._take_raster(raster, ends)
@@ -121,10 +120,8 @@ class Table:
             raise InputError(f"{self.path}: all its heights are marked as no data")
         if count:
             notes.append(f"has no data at {count:,} of its points; no bound applies around them")
-        for end in {np.nanmin(heights), np.nanmax(heights)}:
-            rest = heights[abs(heights - end) > 0] if _STAND_IN.fullmatch(f"{end:.7g}") else []
-            if len(rest) and np.abs(rest - end).min() > 0.5 * np.ptp(rest):
-                notes.append(f"has a value that looks like no data; if so, set missing = {end:.7g}")
+        for value in suspect_values(heights):
+            notes.append(f"has a value that looks like no data; if so, set missing = {value:.7g}")
         return [f"the table {self.path.name} {note}" for note in notes]
 
     @property
