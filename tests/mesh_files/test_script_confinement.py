@@ -9,7 +9,7 @@ import pytest
 from obstacle import InputError
 from obstacle.isolation import isolated
 from obstacle.mesh.files import read_mesh
-from obstacle.mesh.files.geo import vetted
+from obstacle.mesh.files.geo import DATA_SUFFIXES, vetted
 
 SQUARE = 'SetFactory("OpenCASCADE");\nRectangle(1) = {0, 0, 0, 1, 1};\nMesh.MeshSizeMax = 0.5;\n'
 RUN = "SystemCall 'touch MARK';"
@@ -72,3 +72,22 @@ def test_harmless_words_in_strings_and_comments_stay(gmsh_works, tmp_path):
 def test_a_crash_in_a_library_is_a_message():
     with pytest.raises(InputError, match="VTK crashed on it"):
         isolated("VTK", "ctypes:string_at", 1)
+
+
+def test_gmsh_runs_nothing_that_is_passed_unchecked_as_data(gmsh_works, tmp_path, environment):
+    code = """import gmsh, pathlib, sys
+gmsh.initialize()
+gmsh.option.setNumber("General.AbortOnError", 0)
+for suffix in sys.argv[1:]:
+    pathlib.Path("a" + suffix).write_text(f'Printf("ran") > "mark{suffix}";\\\\n')
+    gmsh.merge("a" + suffix)"""
+    command = [sys.executable, "-c", code, *DATA_SUFFIXES, ".script"]
+    subprocess.run(command, capture_output=True, env=environment, timeout=60, cwd=tmp_path)
+    assert [mark.suffix for mark in tmp_path.glob("mark*")] == [".script"]
+
+
+def test_an_included_file_is_checked_whatever_its_suffix(tmp_path):
+    (tmp_path / "sizes.dat").write_text(RUN)
+    (tmp_path / "a.geo").write_text('Include "sizes.dat";\n')
+    with pytest.raises(InputError, match=r"sizes\.dat uses SystemCall"):
+        vetted(tmp_path / "a.geo")

@@ -13,7 +13,16 @@ from obstacle.errors import InputError
 from obstacle.mesh.files.source import decode, read_bytes
 
 _MOST_FILES = 100
-_CAD = (".step", ".stp", ".brep", ".iges", ".igs", ".stl")
+# Gmsh merges a file as data if it has one of these suffixes, or begins with one of these words.
+# It runs any other file as a script, so no suffix that it does not know may be listed here.
+DATA_SUFFIXES = (
+    *(".step", ".stp", ".brep", ".brp", ".rle", ".iges", ".igs", ".xao"),  # CAD
+    *(".stl", ".off", ".obj", ".ply", ".ply2", ".wrl", ".vrml", ".iv", ".geom"),  # surfaces
+    *(".vtk", ".unv", ".mesh", ".diff", ".neu", ".p3d", ".cgns"),  # meshes
+    *(".med", ".mmed", ".rmed", ".bdf", ".nas", ".dat"),
+    *(".png", ".jpg", ".jpeg", ".bmp", ".pnm", ".pbm", ".pgm", ".ppm"),  # sizes, as a picture
+)
+_DATA_WORDS = (b"$MeshFormat", b"$Comments", b"$NOD", b"$PostFormat", b"$View")
 _NOT_CODE = re.compile(rb"""//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"]{0,999}"|'[^']{0,999}'""", re.DOTALL)
 _LANDING = re.compile(rb"(?<=E)(?=ndIf|ndFor|lse)|(?<=R)(?=eturn)")
 _WORD = rb"(?<![A-Za-z_])"
@@ -38,16 +47,30 @@ def vetted(path: Path) -> dict[str, tuple[str, bytes]]:
     return files | {copy: (name, script)}
 
 
-def _add(path: Path, files: dict[str, tuple[str, bytes]]) -> str:
+def _add(path: Path, files: dict[str, tuple[str, bytes]], may_be_data: bool = False) -> str:
+    """The name of the file's copy. What is included is run as a script, whatever its suffix."""
     if len(files) >= _MOST_FILES:
         raise InputError(f"it reads over {_MOST_FILES} files; does {path.name} include itself?")
-    data, suffix = read_bytes(path, f"the file {path.name}"), path.suffix.lower()
-    if suffix not in _CAD:
-        suffix = ".msh" if data.startswith((b"$MeshFormat", b"$PostFormat")) else ".geo"
+    data = read_bytes(path, f"the file {path.name}")
+    suffix = _suffix_to_merge(path.name, data) if may_be_data else ".geo"
     files[copy := f"{len(files)}{suffix}"] = path.name, data
     if suffix == ".geo":
         files[copy] = path.name, _script(data, path, files) + b"\n"
     return copy
+
+
+def _suffix_to_merge(name: str, data: bytes) -> str:
+    suffix = Path(name.lower().removesuffix(".gz")).suffix
+    if suffix in DATA_SUFFIXES:
+        return suffix
+    if data.startswith(_DATA_WORDS):
+        return ".msh"
+    if data.lstrip().startswith((b"<", b"*", b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        raise InputError(
+            f"Gmsh cannot merge the format of {name}; convert it to .msh or .vtk, or name it as "
+            "the mesh file itself"
+        )
+    return ".geo"
 
 
 def _script(data: bytes, path: Path, files: dict[str, tuple[str, bytes]]) -> bytes:
@@ -63,10 +86,9 @@ def _script(data: bytes, path: Path, files: dict[str, tuple[str, bytes]]) -> byt
         if not _NOT_CODE.fullmatch(text):
             raise refuse(found, "but not with one plain string in quotes")
         if found[1]:
-            return b'%s%s"%s"' % (
-                *found.group(1, 2),
-                _add(path.parent / decode(text[1:-1]), files).encode(),
-            )
+            other = path.parent / decode(text[1:-1])
+            copy = _add(other, files, may_be_data=found[1] != b"Include")
+            return b'%s%s"%s"' % (*found.group(1, 2), copy.encode())
         parts = _LANDING.sub(b"%c,%c" % (text[0], text[0]), line := text.replace(b"\n", b" "))
         return (line if parts == line else b"StrCat(%s)" % parts) + b"\n" * text.count(b"\n")
 
