@@ -52,7 +52,7 @@ if _HAS_FAULTY_NETWORK and MPI.COMM_WORLD.rank == 0:
     warnings.warn(
         "MPI was started before obstacle was imported, with a network layer on which PETSc and "
         "MUMPS can hang between hosts. Import obstacle before DOLFINx and mpi4py, or set "
-        f"{mpich.NETWORK_LAYER}=ofi for mpirun.",
+        f"{mpich.NETWORK_LAYER}=ofi and FI_PROVIDER=tcp for mpirun.",
         RuntimeWarning,
         stacklevel=1,
     )

@@ -5,6 +5,9 @@ arrived from another host: the buffer is filled, but the request never completes
 receives whenever it sets up an exchange, so a run across hosts hangs sooner or later. The other
 layer, OFI, has no such fault. On one host neither is used, since messages go by shared memory.
 
+OFI in turn prefers its deprecated provider `sockets` to `tcp`, and with that one MPI_Init often
+hangs. So it is ruled out, which leaves OFI free to choose a faster network where there is one.
+
 Nothing here loads MPI.
 """
 
@@ -17,6 +20,7 @@ from importlib.util import find_spec
 
 NETWORK_LAYER = "MPIR_CVAR_CH4_NETMOD"
 _NETWORK_LAYER_ALIASES = NETWORK_LAYER, "MPIR_PARAM_CH4_NETMOD", "MPICH_CH4_NETMOD"
+_PROVIDER_ALIASES = "FI_PROVIDER", "MPIR_CVAR_OFI_USE_PROVIDER"
 # With the first of these MPICH would speak PMIx, which the wheel cannot, and abort.
 _OTHER_LAUNCHERS = "PMIX_NAMESPACE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"
 
@@ -29,8 +33,12 @@ def prepare() -> None:
     if _has_matching_launcher() and is_from_wheel():
         for name in _OTHER_LAUNCHERS:
             os.environ.pop(name, None)
-    if would_hang():
+    if not _spans_hosts() or not _has_both_layers():
+        return
+    if not _chosen_layer():
         os.environ[NETWORK_LAYER] = "ofi"
+    if _chosen_layer() == "ofi" and not any(map(os.environ.get, _PROVIDER_ALIASES)):
+        os.environ["FI_PROVIDER"] = "^sockets"
 
 
 def is_from_wheel() -> bool:
@@ -42,12 +50,18 @@ def would_hang() -> bool:
 
     After `prepare`, that is so only if MPI had started before.
     """
-    is_chosen = any(os.environ.get(name) for name in _NETWORK_LAYER_ALIASES)
-    return _spans_hosts() and not is_chosen and (is_from_wheel() or _is_built_like_wheel())
+    return _spans_hosts() and not _chosen_layer() and _has_both_layers()
 
 
-def _is_built_like_wheel() -> bool:
+def _chosen_layer() -> str:
+    """Empty if no variable names one."""
+    return next(filter(None, map(os.environ.get, _NETWORK_LAYER_ALIASES)), "").lower()
+
+
+def _has_both_layers() -> bool:
     """Whether this environment has an MPICH 5 of its own, with UCX before OFI. A site's is not."""
+    if is_from_wheel():
+        return True
     import subprocess  # slow to import, and needed only across hosts
 
     program = os.path.join(sys.prefix, "bin", "mpichversion")

@@ -94,6 +94,12 @@ assert obstacle.solve(obstacle.load("ball", {"mesh.refine": 5})).converged
     assert warning.count("MPIR_CVAR_CH4_NETMOD=ofi") == 1
 
 
+def test_ofi_does_without_the_provider_that_hangs_at_the_start(on_two_hosts):
+    script = "import obstacle, mpi4py.MPI"
+    summary = on_two_hosts(3, "-c", script, env={"MPIR_CVAR_DEBUG_SUMMARY": "1"}).stdout
+    assert "libfabric provider: tcp" in summary
+
+
 HYDRA = {"PMI_FD": "9", "PMI_SIZE": "4"}
 
 
@@ -119,6 +125,22 @@ def test_the_layer_is_chosen_only_across_hosts_and_if_the_user_has_not(
     with mock.patch.dict(os.environ, variables, clear=True):
         mpich.prepare()
         assert os.environ.get("MPIR_CVAR_CH4_NETMOD") == layer
+
+
+@pytest.mark.parametrize(
+    ("variables", "provider"),
+    [
+        ({"MPIR_CVAR_CH4_NETMOD": "ofi"}, "^sockets"),
+        ({"MPIR_CVAR_CH4_NETMOD": "ucx"}, None),
+        ({"FI_PROVIDER": "verbs"}, "verbs"),
+        ({"MPI_LOCALNRANKS": "4", "MPIR_CVAR_CH4_NETMOD": "ofi"}, None),
+    ],
+)
+def test_the_users_provider_stands(monkeypatch, variables, provider):
+    monkeypatch.setattr(mpich, "_has_started", lambda: False)
+    with mock.patch.dict(os.environ, HYDRA | variables, clear=True):
+        mpich.prepare()
+        assert os.environ.get("FI_PROVIDER") == provider
 
 
 @pytest.mark.parametrize(
