@@ -34,7 +34,11 @@ class Conditions:
         data = self.values[self.dirichlet]
         high, low = space.largest(data), -space.largest(-data)
         level = (low + high) / 2 if low <= high else 0.0
-        return self.bounds.clip(np.where(self.dirichlet, self.values, level))
+        return self.admissible(level)
+
+    def admissible(self, u: Reals | float) -> Reals:
+        """u with the boundary data, and within the bounds."""
+        return self.bounds.clip(np.where(self.dirichlet, self.values, u))
 
 
 def assemble_conditions(

@@ -4,23 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from obstacle.backend import dolfinx, ufl
+from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
+from obstacle.fem.edge_values import with_edge_values
 from obstacle.fem.forms import compile_expression
 from obstacle.fem.places import region_cells
 from obstacle.mesh.domain import Domain
-from obstacle.mesh.geometry import cell_count, chunks, coordinate_element, point_map
+from obstacle.mesh.geometry import (
+    cell_count,
+    chunks,
+    coordinate_element,
+    point_map,
+    reference_nodes,
+)
 from obstacle.parallel import together
 from obstacle.problem.model import Data
 from obstacle.problem.table import Table
 from obstacle.problem.variables import variables
 
 type CellValues = Callable[[Any], Reals]  # from cell indices to values (cell, point)
+
+_INWARD_SHARES = 1e-14, 1e-11  # of the way to the cell's centre; the second is for small cells
 
 
 @dataclass(frozen=True)
@@ -39,14 +49,13 @@ class Field:
         """Where cells disagree about a node, the greatest sign * value wins: the tighter bound."""
         return -1.0 if self.infinity == np.inf else 1.0
 
-    def at_points(self, x: Reals, members: Any = None) -> Reals:
-        """For a number or a callable, at the points x (3, n) of these cells or nodes."""
+    def at_points(self, x: Reals, members: Any = None, length: float = 0.0) -> Reals:
+        """For a number or a callable, at the points x (3, n) of these cells or nodes.
+
+        `length` is the mesh's, by which the points' rounding is judged; by default their own range.
+        """
         known = {name: getattr(self, name)[members].ravel() for name in variables(self.data)}
-        try:
-            values = self.data(x, **known) if callable(self.data) else self.data
-        except InputError as error:
-            raise InputError(f"{self.name}: {error}") from None
-        values = np.asarray(values)
+        values = self._evaluated(x, known)
         if isinstance(self.data, Table) and (holes := np.isnan(values)).any():
             if self.infinity is None:
                 where = point_text(x[:, holes.argmax()])
@@ -57,7 +66,26 @@ class Field:
                 f"{self.name} must give one real number for each of the {x.shape[1]} points in x, "
                 f"not {values.dtype} values of shape {values.shape}"
             )
-        return self.checked(np.broadcast_to(values.reshape(-1), x.shape[1]), lambda: x, **known)
+        values = np.broadcast_to(values.reshape(-1), x.shape[1])
+        try:
+            return self.checked(values, lambda: x, **known)
+        except InputError:
+            if "u" in known or not callable(self.data):  # u is sampled well inside the cells
+                raise
+
+        def evaluate(points: Reals, indices: Any) -> Reals:
+            found = self._evaluated(points, {name: known[name][indices] for name in known})
+            return np.broadcast_to(found.reshape(-1), points.shape[1])
+
+        with np.errstate(all="ignore"):
+            values = with_edge_values(evaluate, x, values, length or np.ptp(x, axis=1).max())
+        return self.checked(values, lambda: x, **known)
+
+    def _evaluated(self, x: Reals, known: dict[str, Reals]) -> Reals:
+        try:
+            return np.asarray(self.data(x, **known) if callable(self.data) else self.data)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
 
     def checked(self, values: Reals, points: Callable[[], Reals], **known: Reals) -> Reals:
         good = np.isfinite(values)
@@ -87,9 +115,13 @@ class Field:
                 evaluate(cells),
                 lambda: mapped(table, cells),
             )
-        return lambda cells: self.at_points(mapped(table, cells).reshape(3, -1), cells).reshape(
-            len(cells), len(points)
-        )
+        length = domain.length
+
+        def in_cells(cells: Any) -> Reals:
+            x = mapped(table, cells).reshape(3, -1)
+            return self.at_points(x, cells, length).reshape(len(cells), len(points))
+
+        return in_cells
 
     def in_all_cells(self, domain: Domain, points: Reals) -> Reals:
         """Values (cell, point) in the owned cells."""
@@ -108,11 +140,12 @@ class Field:
                 return self.checked(self.data.x.array[nodes], lambda: x[nodes].T)
         if is_ufl(self.data):
             return self._from_cells(domain, V, x, nodes)
-        points = x[nodes]
+        points, length = x[nodes], domain.length
         values, members = np.empty(len(points)), np.arange(len(x))[nodes]
         with together(domain.mesh.comm):
             for part in chunks(len(points)):
-                values[part] = self.at_points(np.ascontiguousarray(points[part].T), members[part])
+                coordinates = np.ascontiguousarray(points[part].T)
+                values[part] = self.at_points(coordinates, members[part], length)
         return values
 
     def check_ufl(self, mesh: Any) -> None:
@@ -133,7 +166,21 @@ class Field:
         # DOLFINx cannot evaluate an expression that mentions no mesh, such as a plain zero.
         anchored = ufl.as_vector([self.data, ufl.SpatialCoordinate(mesh)[0]])
         expression = compile_expression(mesh.comm, anchored, points)
-        return lambda cells: expression.eval(mesh, cells)[:, :, 0]
+        # Rounding can put a point of a cell's side outside the mesh, where the data may be NaN.
+        centre = reference_nodes(mesh.topology.cell_name(), 1).mean(axis=0)
+
+        @cache
+        def moved_inwards(share: float) -> Any:
+            return compile_expression(MPI.COMM_SELF, anchored, points + share * (centre - points))
+
+        def evaluate(cells: Any) -> Reals:
+            values = expression.eval(mesh, cells)[:, :, 0]
+            for share in _INWARD_SHARES:
+                if (is_lost := np.isnan(values)).any():
+                    values[is_lost] = moved_inwards(share).eval(mesh, cells)[:, :, 0][is_lost]
+            return np.asarray(values)
+
+        return evaluate
 
     def _from_cells(self, domain: Domain, V: Any, x: Reals, nodes: Any) -> Reals:
         mesh, dofs = domain.mesh, V.dofmap.list

@@ -25,7 +25,7 @@ SECTIONS = {
     "obstacle": ("lower", "upper", "on"),
     "boundary": ("where", "value", "flux", "robin"),
     "time": ("end", "steps", "initial", "capacity", "scheme", "save"),
-    "solver": ("method", "boundary", "tolerance", "max_steps"),
+    "solver": ("method", "boundary", "tolerance", "max_steps", "start"),
     "accuracy": ("bound", "target", "max_unknowns"),
     "exact": ("solution",),
     "output": ("probes",),

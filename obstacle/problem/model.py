@@ -22,6 +22,7 @@ SCHEMES = ("bdf2", "euler")
 STABILISATIONS = ("none", "supg")
 METHODS = ("fbhf", "paper", "condat-vu", "tseng")
 BOUNDARY_MODES = ("multiplier", "strong")
+_SHORTEST_STEP = 1e-306  # the schemes divide by a fraction of it, which must not overflow
 
 # After construction, data is a float, a callable of points x with shape (3, n) (formulas and
 # tables are such callables), a UFL expression or Function, or a dict from region to one of those.
@@ -182,6 +183,8 @@ class Problem:
         time: A `Time`, for a problem that evolves.
         probes: Points at which u is reported.
         accuracy: An `Accuracy`, for an error bound or a target.
+        start: Data: the first guess. It chooses among several solutions. With a `time`, it is the
+            guess for the first step only.
 
     Raises:
         InputError: A value is wrong. The message names its key.
@@ -217,6 +220,7 @@ class Problem:
     time: Time | None = None
     probes: Any = None  # a tuple of points
     accuracy: Accuracy | None = None
+    start: Data = None
 
     def __post_init__(self) -> None:
         _convert(self, "parameters", checked_parameters)
@@ -259,6 +263,7 @@ class Problem:
         _convert(self, "boundary_mode", choice, BOUNDARY_MODES)
         _convert(self, "tolerance", _tolerance)
         _convert(self, "max_steps", whole, 1, 10**12)
+        _convert(self, "start", data.coefficient, names)
         _convert(self, "exact", data.coefficient, names)
         _convert(self, "probes", data.points, self.parameters)
         _convert(self, "accuracy", _accuracy, self.time)
@@ -317,6 +322,10 @@ def _time(given: object, parameters: Parameters) -> Time:
     _convert(time, "capacity", data.coefficient, names)
     _convert(time, "scheme", choice, SCHEMES)
     _convert(time, "save", whole, 0, 10**9)
+    if time.end / time.steps < _SHORTEST_STEP or math.isinf(time.end * time.steps):
+        size = "short" if time.end < 1 else "long"
+        reason = f"{time.end:g} in {time.steps} step(s) is too {size} a time for double precision"
+        raise FieldError(f"{reason}; choose another unit", ("end",))
     if isinstance(time.capacity, float) and time.capacity < 0:
         raise FieldError(f"the capacity cannot be negative, as {time.capacity:g} is", ("capacity",))
     return time

@@ -14,7 +14,7 @@ from obstacle.problem.values import FieldError, Key, about, as_list, match, show
 
 _OPTIONAL = (
     *("lower", "upper", "on", "convection", "volume", "solution", "tags"),
-    *("p", "regularisation", "robin", "probes", "target"),
+    *("p", "regularisation", "robin", "probes", "target", "start"),
 )
 _RIVALS = {"value": ("flux", "robin"), "flux": ("value",), "robin": ("value",)}
 

@@ -49,7 +49,7 @@ def load(problem: str | Path, overrides: Mapping[str, object] | None = None) -> 
         with about("mesh", "tags"):
             if (tags := content["mesh"].get("tags")) is not None:
                 content["mesh"]["tags"] = as_paths(tags, path.parent)
-        for section in ("equation", "obstacle", "boundary", "time", "exact"):
+        for section in ("equation", "obstacle", "boundary", "time", "solver", "exact"):
             with about(section):
                 _anchor_files(content[section], path.parent)
         changed = _override(content, overrides or {})

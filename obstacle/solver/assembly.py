@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,12 +12,14 @@ import numpy as np
 
 from obstacle.backend import MPI
 from obstacle.compiled import Reals
+from obstacle.errors import InputError
 from obstacle.fem.boundary import Places, find_places
 from obstacle.fem.conditions import BodyLoad, Conditions, assemble_conditions
 from obstacle.fem.diffusion import Diffusion
 from obstacle.fem.energy import Law
 from obstacle.fem.matrices import Matrices, assemble_matrices, sampled_capacity
 from obstacle.fem.quasilinear import depends_on_u, quasilinear_matrices
+from obstacle.fem.sampling import Field
 from obstacle.fem.slopes import REGULARISATION, typical_slope
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.build import build_domain
@@ -51,10 +54,12 @@ class Assembler:
 
     def __init__(self) -> None:
         self._kept: dict[str, tuple[object, object, Any]] = {}
+        self._is_first_step = True
 
     def domain(self, problem: Problem, comm: MPI.Comm) -> Domain:
         """Each run begins here. Between two runs, a callable or a Function may have changed."""
         self._kept = {name: kept for name, kept in self._kept.items() if _is_plain(kept[1])}
+        self._is_first_step = True
         key = problem.mesh, problem.tags, problem.refine, problem.degree
         return self._get("domain", comm, key, lambda: build_domain(problem, comm))
 
@@ -62,13 +67,23 @@ class Assembler:
         return self._get("space", domain, (), lambda: Lagrange(domain, problem.degree))
 
     def inequality(
-        self, problem: Problem, domain: Domain, step: TimeStep | None = None
+        self,
+        problem: Problem,
+        domain: Domain,
+        step: TimeStep | None = None,
+        has_guess: bool = False,
     ) -> DiscreteInequality:
-        """For a problem without t, or one time step of it."""
+        """For a problem without t, or one time step of it.
+
+        The problem's start serves the first solve of a run. A later one `has_guess` from an
+        earlier mesh, or follows a time step.
+        """
         space = self.space(problem, domain)
         wheres = [(entry.where, entry.value is None) for entry in problem.boundary], problem.on
         self.places = self._get("places", space, wheres, lambda: find_places(space, problem))
         conditions = self._conditions(space, problem, step)
+        if step is not None:
+            self._check_inertia(space, problem, step)
         matrices = self._matrices(space, problem, conditions, step)
         load = conditions.load
         if not depends_on_u(problem.load):
@@ -77,8 +92,27 @@ class Assembler:
             load = load + self._capacity(space, problem, matrices.test) @ step.history
         inequality = self._get("inequality", space, (), lambda: DiscreteInequality(space))
         has_multiplier = problem.boundary_mode != "strong"
-        inequality.update(matrices, replace(conditions, load=load), problem.volume, has_multiplier)
+        is_first, self._is_first_step = not has_guess and self._is_first_step, step is None
+        start = _given_start(space, problem) if is_first else None
+        conditions = replace(conditions, load=load)
+        inequality.update(matrices, conditions, problem.volume, has_multiplier, start)
         return inequality
+
+    def _check_inertia(self, space: Lagrange, problem: Problem, step: TimeStep) -> None:
+        assert problem.time is not None
+        capacity = self._get(
+            "greatest capacity",
+            space,
+            problem.time.capacity,
+            lambda: space.largest(sampled_capacity(space, problem)),
+        )
+        measure = max(space.length, 1.0) ** space.mesh.topology.dim
+        rate = max(step.inertia, space.largest(np.abs(step.history)))
+        if not math.isfinite(rate * capacity * measure):
+            raise InputError(
+                "the capacity times u over the time step is too large for double precision; "
+                "choose other units"
+            )
 
     def _conditions(self, space: Lagrange, problem: Problem, step: TimeStep | None) -> Conditions:
         key = (
@@ -94,13 +128,31 @@ class Assembler:
     def _matrices(
         self, space: Lagrange, problem: Problem, conditions: Conditions, step: TimeStep | None
     ) -> Matrices:
-        def start() -> Reals:
+        """Coefficients that use u are sized up at the flat membrane or the previous state. Only
+        where they are undefined there does the start matter, since it must not change the equation.
+        """
+
+        def usual() -> Reals:
             if step is None:
                 return conditions.flat_membrane(space)
-            return conditions.bounds.clip(
-                np.where(conditions.dirichlet, conditions.values, step.previous)
-            )
+            return conditions.admissible(step.previous)
 
+        try:
+            return self._matrices_at(space, problem, conditions, step, usual)
+        except InputError:
+            if (given := _given_start(space, problem)) is None:
+                raise
+        admissible = conditions.admissible(given)
+        return self._matrices_at(space, problem, conditions, step, lambda: admissible)
+
+    def _matrices_at(
+        self,
+        space: Lagrange,
+        problem: Problem,
+        conditions: Conditions,
+        step: TimeStep | None,
+        start: Callable[[], Reals],
+    ) -> Matrices:
         self.law = None if problem.energy == "dirichlet" else Law()
         if problem.energy == "p-laplace":
             self.law = self._p_law(space, problem, conditions, start())
@@ -167,6 +219,10 @@ class Assembler:
 
 
 _ONE_RUN = object()  # in the key of what depends on a run's start
+
+
+def _given_start(space: Lagrange, problem: Problem) -> Reals | None:
+    return None if problem.start is None else space.nodal(Field("the start", problem.start))
 
 
 def _is_same(a: object, b: object) -> bool:

@@ -20,7 +20,7 @@ from obstacle.solution import read
 
 _FIELDS = (
     *("load", "diffusion", "reaction", "convection", "lower", "upper"),
-    *("boundary", "time", "exact"),
+    *("boundary", "time", "exact", "start"),
 )
 # In cell diameters. A finer mesh of a curved domain reaches out of the coarser one's chords.
 _REACHES = 1e-7, 0.2

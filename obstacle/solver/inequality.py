@@ -58,6 +58,7 @@ class DiscreteInequality:
         self._settings: tuple[bool, tuple[float, ...]] = True, ()
         self._last_answer: tuple[Reals, float] | None = None  # with its datum
         self._solves_to_nest = 0
+        self._start: Reals | None = None
 
     def update(
         self,
@@ -65,8 +66,10 @@ class DiscreteInequality:
         conditions: Conditions,
         volume: float | None = None,
         has_multiplier: bool = True,
+        start: Reals | None = None,
     ) -> None:
-        """Without a multiplier, the resolvent holds the boundary data itself.
+        """Without a multiplier, the resolvent holds the boundary data itself. A `start` is the
+        user's own, and takes the place of any guess until the next update.
 
         Raises `InputError` if the data plainly allow no solution.
         """
@@ -80,6 +83,7 @@ class DiscreteInequality:
             self._floating = FloatingParts.find(matrices.stiffness, dirichlet, space.weights)
         self._is_hierarchy_stale |= self._hierarchy is not None and matrices is not self.matrices
         self.matrices, self.conditions = matrices, conditions
+        self._start = start
 
         operator = matrices.operator(conditions.load, self._floating)
         bounds, constraint = conditions.bounds.without(dirichlet), None
@@ -115,6 +119,7 @@ class DiscreteInequality:
         """No `tolerance` means the mesh's own error. `judge` gives u's error in place of ours."""
         datum, flat = choose_datum(self.problem)
         problem = self.problem.measured_from(datum)
+        guess = guess if self._start is None else Guess(self._start, is_near=False)
         is_near = guess is not None and guess.is_near and self._solves_to_nest <= 0
         task = Task(self.space, self.matrices, self.conditions, self.hierarchy, problem, datum)
         search = Search(task, scheme, tolerance, judge)
@@ -149,6 +154,7 @@ class DiscreteInequality:
             last = self._last_answer[0] + (self._last_answer[1] - datum)
         given = None if guess is None else guess.u - datum
         if isinstance(problem.operator, FormOperator):
+            last = last if guess is not None and guess.is_near else None
             return self._defined_origin(problem.operator, flat if given is None else given, last)
         if self.matrices.has_negative_reaction and not (
             self.matrices.is_lipschitz and self.hierarchy.is_monotone

@@ -44,7 +44,7 @@ def solve_on(
     guess: Guess | None = None,
 ) -> Stationary:
     with clock.stage("assemble"):
-        inequality = assembler.inequality(problem, domain)
+        inequality = assembler.inequality(problem, domain, has_guess=guess is not None)
     with clock.stage("solve"):
         scheme, observer = scheme_named(problem.method), Observer(clock.announce, interrupted)
         outcome = inequality.solve(
