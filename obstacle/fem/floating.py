@@ -22,7 +22,7 @@ class FloatingParts:
         self.nodes = np.flatnonzero(labels >= 0)
         names = np.unique(np.concatenate(layout.comm.allgather(np.unique(labels[self.nodes]))))
         self.count, self._part = names.size, np.searchsorted(names, labels[self.nodes])
-        self._shares = weights / self.at_nodes(self.sums(weights), 1.0)
+        self._weights = weights
         self.is_whole_mesh = self.count == 1 and not layout.total(labels.size - self.nodes.size)
 
     @classmethod
@@ -57,9 +57,21 @@ class FloatingParts:
         x[self.nodes] = values[self._part]
         return x
 
-    def set_sums(self, f: Reals, sums: Reals) -> None:
-        """Add an even density to each part of `f`, so that it has these sums."""
-        f += self._shares * self.at_nodes(sums - self.sums(f))
+    def shares(self, absorption: Reals | None) -> Reals:
+        """A functional that sums to one over each part, for `set_sums`.
+
+        It follows the reaction where there is one. A huge reaction has a huge rounding error, which
+        would move the nodes that have a small one.
+        """
+        density = self._weights
+        if absorption is not None:
+            has_reaction = self.at_nodes(1.0 * self.have_reaction(absorption)) > 0
+            density = np.where(has_reaction, np.abs(absorption), density)
+        return density / self.at_nodes(self.sums(density), 1.0)
+
+    def set_sums(self, f: Reals, sums: Reals, shares: Reals) -> None:
+        """Add a multiple of `shares` to each part of `f`, so that it has these sums."""
+        f += shares * self.at_nodes(sums - self.sums(f))
 
     def net_loads(self, load: Reals, absorption: Reals | None) -> Reals:
         """The total load on each part. Without a reaction, one within rounding of zero is zero."""

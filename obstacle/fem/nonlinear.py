@@ -105,6 +105,7 @@ class FormOperator(Operator):
     form: NonlinearForm
     linear: SparseMatrix | None = None
     symmetric: bool
+    is_conservative: bool = False  # whether its forces are known to sum to those of the load
 
     @property
     def is_symmetric(self) -> bool:

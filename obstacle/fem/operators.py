@@ -42,7 +42,7 @@ class Operator:
         if self.floating is not None and self.skew is None:
             # Only a faint reaction may resist a constant, and rounding would then decide its size.
             absorbed = 0.0 if self.absorption is None else self.floating.sums(self.absorption * u)
-            self.floating.set_sums(forces, absorbed - self._net_loads)
+            self.floating.set_sums(forces, absorbed - self._net_loads, self._shares)
         return forces
 
     def jacobian(self, u: Reals) -> SparseMatrix:
@@ -61,6 +61,11 @@ class Operator:
 
     def _gradient(self, u: Reals) -> Reals:
         raise NotImplementedError
+
+    @cached_property
+    def _shares(self) -> Reals:
+        assert self.floating is not None
+        return self.floating.shares(self.absorption)
 
     @cached_property
     def _net_loads(self) -> Reals:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,10 @@ class _QuasilinearForm(NonlinearForm):
                 source.move_to(heights, space.sample(replace(source.field, u=heights)), step)
 
 
+def _is_zero(data: Any) -> bool:
+    return isinstance(data, float) and data == 0
+
+
 def quasilinear_matrices(
     space: Lagrange,
     problem: Problem,
@@ -131,4 +136,10 @@ def quasilinear_matrices(
         terms = [term for sign in (1, -1) for term in robin_terms(space, problem, places, sign)]
         robin = space.matrices({"": terms}, prune=False)[""]
         robin = replace(robin, sums=robin.row_sums())
-    return replace(split_nonlinear(form, start, bounds, robin), test=form.test, notes=form.notes)
+    is_symmetric = problem.convection is None and not depends_on_u(problem.diffusion)
+    matrices = split_nonlinear(form, start, bounds, robin, is_symmetric)
+    has_sources = not _is_zero(problem.reaction) or depends_on_u(problem.load) or inertia or robin
+    is_conservative = problem.convection is None and not has_sources
+    assert matrices.nonlinear is not None
+    make = partial(matrices.nonlinear, is_conservative=is_conservative)
+    return replace(matrices, nonlinear=make, test=form.test, notes=form.notes)

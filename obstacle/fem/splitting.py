@@ -47,27 +47,38 @@ def split_linear(space: Lagrange, matrix: SparseMatrix, sums: Reals) -> Matrices
 
 
 def split_nonlinear(
-    form: NonlinearForm, start: Reals, bounds: Bounds, linear: SparseMatrix | None = None
+    form: NonlinearForm,
+    start: Reals,
+    bounds: Bounds,
+    linear: SparseMatrix | None = None,
+    is_symmetric: bool | None = None,
 ) -> Matrices:
     """The stiffness only guides the coarsening. It is the derivative at the start, or the
-    Laplacian if that is degenerate."""
+    Laplacian if that is degenerate. Unless it is known whether the derivative `is_symmetric`, it is
+    looked at in two points."""
     space, laplacian = form.space, form.space.laplacian
     stiffness, skew = _symmetric_and_skew(space, form.jacobian(start))
     stiffness = stiffness.shifted(np.maximum(-stiffness.row_sums(), 0.0))
     ratios = _ratios(stiffness, laplacian)
     if not -space.largest(-ratios) > 1e-9 * space.largest(ratios):
         stiffness = laplacian.scaled(max(space.largest(ratios), 0.0) or 1.0)
-    if skew is None:  # at a flat start that can be chance
-        relief = space.relief(start) or space.largest(np.abs(start)) or 1.0
-        noise = np.random.default_rng(space.comm.rank).random(start.size)
-        try:
-            jacobian = form.jacobian(_rough(start, relief * noise, bounds))
-            _, skew = _symmetric_and_skew(space, jacobian)
-        except ValueError:  # the data are undefined there
-            skew = laplacian
+    if is_symmetric is None:
+        is_symmetric = skew is None and _is_symmetric_nearby(form, start, bounds)
     stiffness = replace(stiffness, sums=np.maximum(stiffness.row_sums(), 0.0))
-    make = partial(FormOperator, form=form, linear=linear, symmetric=skew is None)
+    make = partial(FormOperator, form=form, linear=linear, symmetric=is_symmetric)
     return replace(_described(space, stiffness), nonlinear=make, is_lipschitz=False)
+
+
+def _is_symmetric_nearby(form: NonlinearForm, start: Reals, bounds: Bounds) -> bool:
+    """At a flat start, symmetry can be chance."""
+    space = form.space
+    relief = space.relief(start) or space.largest(np.abs(start)) or 1.0
+    noise = np.random.default_rng(space.comm.rank).random(start.size)
+    try:
+        jacobian = form.jacobian(_rough(start, relief * noise, bounds))
+    except ValueError:  # the data are undefined there
+        return False
+    return _symmetric_and_skew(space, jacobian)[1] is None
 
 
 def _rough(start: Reals, noise: Reals, bounds: Bounds) -> Reals:

@@ -31,6 +31,8 @@ from obstacle.problem.table import Table
 from obstacle.problem.variables import substituted, variables
 from obstacle.solver.inequality import DiscreteInequality
 
+_GREATEST_HEIGHT = 1e150  # norms sum the squares of heights
+
 
 @dataclass(frozen=True)
 class TimeStep:
@@ -100,6 +102,7 @@ class Assembler:
 
     def _check_inertia(self, space: Lagrange, problem: Problem, step: TimeStep) -> None:
         assert problem.time is not None
+        _check_height(space, step.previous, "u")
         capacity = self._get(
             "greatest capacity",
             space,
@@ -222,7 +225,19 @@ _ONE_RUN = object()  # in the key of what depends on a run's start
 
 
 def _given_start(space: Lagrange, problem: Problem) -> Reals | None:
-    return None if problem.start is None else space.nodal(Field("the start", problem.start))
+    if problem.start is None:
+        return None
+    start = space.nodal(Field("the start", problem.start))
+    _check_height(space, start, "the start")
+    return start
+
+
+def _check_height(space: Lagrange, u: Reals, name: str) -> None:
+    if (height := space.largest(np.abs(u))) > _GREATEST_HEIGHT:
+        raise InputError(
+            f"{name} reaches {height:.3g}, whose square is too large for double precision; "
+            "choose other units"
+        )
 
 
 def _is_same(a: object, b: object) -> bool:

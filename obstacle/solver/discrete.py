@@ -49,9 +49,12 @@ class DiscreteProblem:
         return pressed
 
     def is_solved_exactly(self, u: Reals, forces: Reals) -> bool:
-        """Whether the projected residual is zero to the last bit. With a volume, it cannot tell."""
+        """Whether the projected residual is zero to the last bit."""
         unbalanced = (forces != 0) & ~(self.dirichlet | self.pressed(u, forces))
-        return self.volume is None and not self.layout.total(float(unbalanced.any()))
+        if self.layout.total(float(unbalanced.any())):
+            return False
+        volume = self.volume
+        return volume is None or bool(self.layout.total(volume.weights @ u) == volume.target)
 
     def is_defined_at(self, u: Reals) -> bool:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,7 @@ from obstacle.solver.stopping import (
     DiscretisationRule,
     EnergyVerdict,
     ErrorMeasure,
-    NonlinearVerdict,
+    NoiseVerdict,
     StoppingRule,
     Verdict,
 )
@@ -49,11 +49,6 @@ class ErrorScale:
     problem: DiscreteProblem
     hierarchy: Hierarchy
     datum: float
-    start: InitVar[Reals]
-
-    def __post_init__(self, start: Reals) -> None:
-        if not self.matrices.is_lipschitz:  # the matrices do not say what a load would do
-            self.deflection, self._sag = 0.01 * self.space.largest(np.abs(start)), 0.0
 
     @cached_property
     def norm(self) -> H1Norm:
@@ -62,6 +57,8 @@ class ErrorScale:
     @cached_property
     def deflection(self) -> float:
         """About how far the load would move one node if its neighbours stood still."""
+        if not self.matrices.is_lipschitz:  # the matrices do not say what a load would do
+            return 0.0
         load, diagonal = self.problem.operator.load, self.matrices.stiffness.diagonal
         return self.space.largest(np.abs(load)) / self.space.largest(diagonal)
 
@@ -87,6 +84,8 @@ class ErrorScale:
     @cached_property
     def _sag(self) -> float:
         """About how far the load would bend the whole membrane."""
+        if not self.matrices.is_lipschitz:
+            return 0.0
         space = self.space
         load = space.total(np.abs(self.problem.operator.load)) / space.total(space.weights)
         return load * space.length**2 / self.matrices.least_diffusion
@@ -119,12 +118,17 @@ class ErrorScale:
         return verdict
 
     def verdict(
-        self, tolerance: float | None, newton: ErrorMeasure, start: Reals, max_steps: int
+        self,
+        tolerance: float | None,
+        newton: ErrorMeasure,
+        start: Reals,
+        max_steps: int,
+        is_direct: bool = False,
     ) -> Verdict:
         """The rule for any problem and any metric."""
         if tolerance is None:
             tolerance = max(0.1 * self._smooth_error / self._cells, 1e-8)
-        kind = NonlinearVerdict if isinstance(self.problem.operator, FormOperator) else Verdict
+        kind = NoiseVerdict if is_direct or not self.matrices.is_lipschitz else Verdict
         return kind(newton, self.norm, self.size, start, min(tolerance, _LOOSEST), max_steps)
 
     @property

@@ -90,7 +90,9 @@ class DiscreteInequality:
         if volume is not None:
             check_volume(space, conditions, volume)
             constraint = volume_constraint(space, conditions, volume)
-        elif self._floating is not None and not isinstance(operator, FormOperator):
+        elif self._floating is not None and (
+            not isinstance(operator, FormOperator) or operator.is_conservative
+        ):
             check_held(self._floating, operator, bounds)
         self.problem = DiscreteProblem(
             space.layout, operator, bounds, dirichlet, conditions.values, constraint
@@ -121,7 +123,15 @@ class DiscreteInequality:
         problem = self.problem.measured_from(datum)
         guess = guess if self._start is None else Guess(self._start, is_near=False)
         is_near = guess is not None and guess.is_near and self._solves_to_nest <= 0
-        task = Task(self.space, self.matrices, self.conditions, self.hierarchy, problem, datum)
+        task = Task(
+            space=self.space,
+            matrices=self.matrices,
+            conditions=self.conditions,
+            hierarchy=self.hierarchy,
+            problem=problem,
+            datum=datum,
+            flat=flat,
+        )
         search = Search(task, scheme, tolerance, judge)
         result = search.run(
             self._origin(problem, flat, datum, guess, scheme.is_nested),
@@ -160,6 +170,8 @@ class DiscreteInequality:
             self.matrices.is_lipschitz and self.hierarchy.is_monotone
         ):
             return flat if given is None else given
+        if given is not None and self._start is not None and problem.operator.floating is not None:
+            return given  # a part that nothing holds may have a solution at any height
         if (known := last if given is None else given) is None:
             return flat
         u = problem.admissible(flat)

@@ -43,6 +43,11 @@ class Ending:
     has_run_away: bool = False
     is_final: bool = False  # whether no other method could do better
     is_early: bool = False  # whether more steps might yet have converged
+    is_undefined: bool = False  # whether the steps led to where the operator has no value
+
+    @property
+    def names_cause(self) -> bool:
+        return self.has_run_away or self.is_undefined
 
 
 @dataclass

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from obstacle.compiled import Reals
+from obstacle.fem.nonlinear import FormOperator
 from obstacle.fem.operators import EnergyOperator
 from obstacle.solver.discrete import DiscreteProblem
 
@@ -14,6 +15,8 @@ RAN_AWAY = (
 )
 _UNBOUNDED = "the iterates run away as the surface steepens, so the problem may have no solution"
 _GROWTH = 1e15  # of the heights or the forces, after which the first ones are lost in rounding
+_EARLY_STEPS = 40  # in which a tiny start may grow to its natural size
+_LATE_GROWTH = 1e3  # of the heights after those
 _RISES = 25  # so many steps that go ever higher, and are no nearer the solution
 _ADRIFT = 3  # so many steps with a part further off than its own relief can explain
 
@@ -23,8 +26,8 @@ class Growth:
 
     def __init__(self, problem: DiscreteProblem, start: Reals) -> None:
         self._problem, self._start = problem, start
-        self._first_height = self._first_force = self._highest = 0.0
-        self._records = 0
+        self._first_height = self._early_height = self._first_force = self._highest = 0.0
+        self._steps = self._records = 0
 
     def has_run_away(self, u: Reals) -> bool:
         """Call it after each step."""
@@ -32,6 +35,13 @@ class Growth:
         height = self._largest(u * ~problem.confined())
         if not self._first_height:
             self._first_height = max(self._largest(u), self._largest(self._start))
+        self._steps += 1
+        if self._steps <= _EARLY_STEPS:
+            self._early_height = max(self._early_height, self._first_height, self._largest(u))
+        elif isinstance(problem.operator, FormOperator) and (
+            height > _LATE_GROWTH * self._early_height > 0
+        ):
+            return True  # the other operators are known to grow with u, and may just be slow
         if height <= self._highest:
             return False
         self._highest, self._records = height, self._records + 1
@@ -85,4 +95,5 @@ class Runaway:
         low, high = -parts.greatest(-u), parts.greatest(u)
         has_floor, has_lid = np.isfinite(parts.floors_and_lids(bounds))
         is_far = (np.abs(low) > 1e9 * (high - low)) & ~np.where(low > 0, has_lid, has_floor)
+        is_far &= parts.sums(np.abs(operator.load)) > 0  # else it may just be constant
         return bool((is_far & ~parts.have_reaction(operator.absorption)).any())

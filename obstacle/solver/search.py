@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+import numpy as np
+
 from obstacle.compiled import Reals
 from obstacle.fem.conditions import Conditions
 from obstacle.fem.matrices import Matrices
@@ -25,6 +27,9 @@ from obstacle.solver.schemes import AIDED, Scheme
 from obstacle.solver.stopping import JudgedRule, StoppingRule
 from obstacle.solver.well_posed import NOT_UNIQUE, is_monotone, refusal
 
+_AT_REST = 1e-3  # of the start's distance from the flat membrane
+_FROM_FLAT = "the start led to no solution, so this one was found from a flat start"
+
 
 @dataclass(frozen=True)
 class Task:
@@ -36,6 +41,7 @@ class Task:
     hierarchy: Hierarchy
     problem: DiscreteProblem
     datum: float
+    flat: Reals | float  # the flat membrane
 
 
 class Search:
@@ -43,8 +49,6 @@ class Search:
 
     No `tolerance` means the mesh's own error. `judge` gives u's error in place of the verdict.
     """
-
-    scale: ErrorScale  # that of the latest attempt
 
     def __init__(
         self,
@@ -55,8 +59,10 @@ class Search:
     ) -> None:
         self._task, self._scheme, self._tolerance, self._judge = task, scheme, tolerance, judge
         self._dimension = task.space.mesh.topology.dim
+        self.scale = ErrorScale(task.space, task.matrices, task.problem, task.hierarchy, task.datum)
         self._results: list[LevelResult] = []
         self._multigrid_start: Reals | None = None
+        self._has_left_start = False
         self.coarse_levels: list[Row] = []  # their counts, coarsest first
 
     def run(
@@ -80,16 +86,20 @@ class Search:
         task, by_multigrid = self._task, partial(self._by_multigrid, origin, is_near)
         if not task.hierarchy.is_monotone:
             self._check_solvable()
-            start = task.problem.admissible(origin)
-            self.scale = self._scale_for(start)
-            yield from self._direct([start])
+            yield from self._direct([task.problem.admissible(origin)])
             return
+        yield partial(by_multigrid, self._patience if self._may_factorise else None)
+        first, given = self._results[0], task.problem.admissible(origin)
+        if self._is_coming_to_rest(first.u, given):
+            yield partial(self._by_multigrid, task.flat, True, None)
         if not self._may_factorise:
-            yield partial(by_multigrid, None)
             return
-        yield partial(by_multigrid, self._patience)
-        first = self._results[0]
-        yield from self._direct(self._starts_after(first, task.problem.admissible(origin)))
+        yield from self._direct(self._starts_after(first, given))
+        flat = task.problem.admissible(task.flat)
+        if task.space.total(flat != given) and task.problem.is_defined_at(flat):
+            self._has_left_start = True
+            yield from self._direct([flat])
+            self._has_left_start = False
         if first.ending is not None and first.ending.is_early:
             yield partial(by_multigrid, None)
 
@@ -116,7 +126,6 @@ class Search:
         inclusion = Inclusion(problem, metric, start.is_prolonged, start.pressure)
         stepper, forces = scheme.method(inclusion), cache(lambda: problem.operator(start.u))
         duals = inclusion.duals_for(forces) if scheme.is_nested else None
-        self.scale = self._scale_for(start.u)
         rule: StoppingRule
         if (judge := self._judge) is None:
             rule = self.scale.rule(self._tolerance, max_steps, metric, start, forces)
@@ -126,8 +135,9 @@ class Search:
         return iterate(inclusion, stepper, start.u, duals, rule, max_steps, observer, patience)
 
     def _direct(self, starts: list[Reals]) -> Iterator[Attempt]:
-        verdict = partial(self.scale.verdict, self._tolerance)
-        return direct_attempts(self._task.problem, starts, self.scale.norm, verdict)
+        verdict = partial(self.scale.verdict, self._tolerance, is_direct=True)
+        problem, is_monotone = self._task.problem, self._task.hierarchy.is_monotone
+        return direct_attempts(problem, starts, self.scale.norm, verdict, not is_monotone)
 
     def _starts_after(self, failed: LevelResult, given: Reals) -> list[Reals]:
         """With a single solution, what multigrid has reached is the best start. With several, the
@@ -137,16 +147,38 @@ class Search:
         if isinstance(problem.operator, FormOperator) or self._task.matrices.has_negative_reaction:
             candidates = [given, self._multigrid_start]
         else:
-            is_helpful = failed.history[-1]["residual"] < 1
-            candidates = [problem.admissible(failed.u) if is_helpful else self._multigrid_start]
+            candidates = [
+                self._best_of([given, self._multigrid_start, problem.admissible(failed.u)])
+            ]
         starts = [start for start in candidates if problem.is_defined_at(start)] or [given]
         return starts if self._task.space.total(starts[0] != starts[-1]) else starts[:1]
 
+    def _best_of(self, candidates: list[Reals]) -> Reals:
+        """That with the least energy; with a flow, of the equation's symmetric part."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            energies = [self._task.problem.operator.energy(u) for u in candidates]
+        return candidates[int(np.argmin(np.where(np.isfinite(energies), energies, np.inf)))]
+
+    def _is_coming_to_rest(self, u: Reals, start: Reals) -> bool:
+        """Whether the steps have neared the flat membrane, and that is an exact solution.
+
+        They could only ever near it, and their error relative to it would stay whole.
+        """
+        problem, largest = self._task.problem, self._task.space.largest
+        flat = problem.admissible(self._task.flat)
+        if not largest(np.abs(u - flat)) < _AT_REST * largest(np.abs(start - flat)):
+            return False
+        return problem.is_solved_exactly(flat, problem.operator(flat))
+
     def _explained(self, whole: LevelResult) -> LevelResult:
-        """With the note that says most. A later attempt's failure does not undo a runaway."""
+        """With the note that says most. A later attempt's failure does not undo its cause."""
         notes = [] if self._task.hierarchy.is_monotone else [NOT_UNIQUE]
+        if self._has_left_start and isinstance(self._task.problem.operator, FormOperator):
+            notes = [_FROM_FLAT]
         if whole.status == "not-converged":
-            telling = [result for result in self._results[-3:] if result.has_no_solution]
+            telling = [r for r in self._results if r.ending is not None and r.ending.names_cause]
+            if len(self._results) > 1 and telling and telling[0] is self._results[0]:
+                del telling[0]  # multigrid's iterates can run away where no others do
             notes = [result.note for result in (*telling, whole) if result.note][:1]
         return replace(whole, note=notes[0] if notes else None)
 
@@ -170,12 +202,6 @@ class Search:
                 "Such a problem needs the method 'fbhf' and its direct solver, which takes up to "
                 f"{MOST_UNKNOWNS[self._dimension]:,} unknowns, and on several ranks needs MUMPS."
             )
-
-    def _scale_for(self, start: Reals) -> ErrorScale:
-        task = self._task
-        return ErrorScale(
-            task.space, task.matrices, task.problem, task.hierarchy, task.datum, start
-        )
 
     @property
     def _may_factorise(self) -> bool:

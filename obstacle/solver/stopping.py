@@ -16,7 +16,7 @@ from obstacle.solver.norms import H1Norm, relative
 _FAST = 0.3  # a step that leaves at most this share of the defect shows no slow mode
 FIRST_CHECK = 50  # steps; a long run's residual is set right from time to time
 _MOST_NOISE = 1e-9  # of a constant answer's height: a longer move is not taken for rounding
-_START_SHARE = 1e-3  # of the start's height, which stands in for that of an answer near zero
+_NEAR_ZERO = 1e-3  # of the start's height: stands in for that of an answer near zero
 _FLAT = 100.0  # times the rounding: an answer whose norm is less counts as constant
 _NOISE_MARGIN = 3.0  # by which one sample of the rounding may exceed another
 
@@ -89,6 +89,8 @@ class MoveRule:
         self._last += move
         before, self._length = self._length, math.sqrt(self._total(float(move @ move)))
         self._longest = max(self._longest, self._length)
+        if not math.isfinite(self._length):
+            return math.nan
         if self._length <= self._rounding:
             return 0.0
         return _next_move(before, self._length) / self._longest
@@ -150,7 +152,7 @@ class Verdict:
         return False
 
 
-class NonlinearVerdict(Verdict):
+class NoiseVerdict(Verdict):
     """For operators whose rounding is unknown, as that of 1 - u inside a form is.
 
     An answer that is constant but for rounding has no norm to be judged against. It shows as moves
@@ -168,12 +170,14 @@ class NonlinearVerdict(Verdict):
         max_steps: int,
     ) -> None:
         super().__init__(newton, norm, size, start, tolerance, max_steps)
-        self._start_height, self._move = self._height(start), math.inf
+        # Inside a form, a u near zero is rounded against constants such as 1, or against its start.
+        self._least_height = _NEAR_ZERO * min(self._height(start), 1.0)
+        self._move = math.inf
 
     def __call__(self, u: Reals, pressure: float) -> float:
         before, self._move = self._move, self._height(u - self._last)
-        height = max(self._height(u), _START_SHARE * self._start_height)
-        is_noise = 0.9 * before <= self._move <= min(self.tolerance, _MOST_NOISE) * height
+        height = max(self._height(u), self._least_height)
+        is_noise = before <= self._move <= min(self.tolerance, _MOST_NOISE) * height
         noise = self._norm(u - self._last) if is_noise else None
         error = super().__call__(u, pressure)
         if noise is None or error <= self.tolerance or relative(self._norm.size(u), noise) > _FLAT:

@@ -15,6 +15,9 @@ from obstacle.solver.discrete import DiscreteProblem
 
 # A front can need one iteration for each layer of nodes that it crosses.
 _MOST_ITERATIONS = 300
+# For an M-matrix, all iterations but the first only release nodes. A setback is one in which the
+# bounds catch as many nodes as in some earlier one, which is how cycles and wandering show.
+_MOST_SETBACKS = 8
 # Of the step's length: what a node on the wrong side of the active set may still want to move. The
 # first ends the iteration. The second will do where the sets cycle, as rounding can make them.
 _SETTLED, _NEARLY_SETTLED = 1e-10, 1e-3
@@ -79,15 +82,9 @@ class LinearisedInequality:
         layout, lower, upper = self.problem.layout, *self.room.arrays
         wanted = self._meeting_volume(self.jacobi_move(self.forces))
         on_lower, on_upper = wanted < lower, wanted > upper
-        seen: set[tuple[int, ...]] = set()
         best, least_violation = None, _NEARLY_SETTLED
+        fewest_caught, setbacks = np.inf, 0
         for _ in range(_MOST_ITERATIONS):
-            fingerprint = tuple(
-                layout.comm.allgather(hash(on_lower.tobytes() + on_upper.tobytes()))
-            )
-            if fingerprint in seen:
-                break
-            seen.add(fingerprint)
             held_moves = np.select([on_lower, on_upper], [lower, upper])
             step = self.solve_on(~(on_lower | on_upper | self.fixed), held_moves, must_be_convex)
             if step is None:
@@ -101,7 +98,18 @@ class LinearisedInequality:
             if violation <= _SETTLED:
                 break
             # A node that leaves one bound is free before it may reach the other.
+            was_held = on_lower | on_upper
             on_lower, on_upper = (wanted < lower) & ~on_upper, (wanted > upper) & ~on_lower
+            is_held = on_lower | on_upper
+            changes = (is_held & ~was_held)[: layout.owned], (was_held & ~is_held)[: layout.owned]
+            caught, released = layout.total(np.count_nonzero(changes, axis=1))
+            if caught:
+                setbacks, fewest_caught = (
+                    setbacks + (caught >= fewest_caught),
+                    min(caught, fewest_caught),
+                )
+            if setbacks > _MOST_SETBACKS or not caught + released:
+                break
         return best
 
     def solve_on(self, free: Flags, held_moves: Reals, must_be_convex: bool = False) -> Step | None:

@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -20,10 +21,17 @@ from obstacle.solver.norms import H1Norm
 from obstacle.solver.runaway import RAN_AWAY, Growth
 from obstacle.solver.stopping import ErrorMeasure, Verdict
 
-# Pseudo-time steps may have to carry a front across the mesh. Newton's either work soon or not.
-_MOST_STEPS = {PseudoTimeMetric: 3000, ReducedSpaceMetric: 200}
 _WINDOW = 40  # steps, over which a run has to get somewhere
 _LEAST_HEADWAY = 0.1  # the distance covered in those, over the length of their path
+
+_STUCK = (
+    "the steps make no headway, with a direct solver either. A start nearer to a solution may "
+    "help; a term that jumps with u can leave none"
+)
+_UNDEFINED = (
+    "the iterates press on towards values of u at which the equation is undefined, or its "
+    "diffusion negative. A bound, or a start nearer to a solution, may keep them away"
+)
 
 type Attempt = Callable[[int, Observer], LevelResult]  # from the most steps that it may take
 
@@ -33,22 +41,24 @@ def direct_attempts(
     starts: list[Reals],
     norm: H1Norm,
     verdict: Callable[[ErrorMeasure, Reals, int], Verdict],
+    may_be_unstable: bool,
 ) -> Iterator[Attempt]:
     """Pseudo-time steps from the first start, and then Newton's from each.
 
-    `verdict` makes a stopping rule from a measure of the error, the start and the most steps.
+    `verdict` makes a stopping rule from a measure of the error, the start and the most steps. If a
+    linear operator `may_be_unstable`, the first attempt avoids unstable solutions with a flow too.
     """
 
-    def attempt(kind: type[DirectMetric], start: Reals) -> Attempt:
+    def attempt(make: Callable[..., DirectMetric], start: Reals) -> Attempt:
         def run(max_steps: int, observer: Observer) -> LevelResult:
-            metric, steps = kind(problem, norm.weights, start), min(max_steps, _MOST_STEPS[kind])
-            with closing(metric.solver):
-                rule = verdict(DirectError(metric, norm), start, steps)
+            with closing(make(problem, norm.weights, start)) as metric:
+                steps = min(max_steps, metric.most_steps)
+                rule = verdict(DirectError(metric, norm, start), start, steps)
                 return _iterate(metric, start, rule, steps, observer)
 
         return run
 
-    yield attempt(PseudoTimeMetric, starts[0])
+    yield attempt(partial(PseudoTimeMetric, tests_stability=may_be_unstable), starts[0])
     if problem.volume is None:
         yield from (attempt(ReducedSpaceMetric, start) for start in starts)
 
@@ -78,7 +88,7 @@ def _iterate(
         "gradient_evaluations": result.evaluations["C1"],
         "lifts": 0,
         "linear_solves": 0,
-        "factorisations": metric.solver.factorisations,
+        "factorisations": metric.factorisations,
     }
     return watch.history.result(result, start, metric.pressure, counts, watch.ending)
 
@@ -105,6 +115,8 @@ class _Watch:
         elif self._metric.is_stuck or (step % _WINDOW == 0 and self._is_going_nowhere(u)):
             typical = float(np.median(list(self._residuals)[-5:]))
             self.ending = Ending(rounding_note(typical) or _STUCK)
+            if self._metric.is_at_edge:
+                self.ending = Ending(_UNDEFINED, is_undefined=True)
         return self.history.is_interrupted or self.ending is not None
 
     def _is_going_nowhere(self, u: Reals) -> bool:
@@ -116,9 +128,3 @@ class _Watch:
 
     def _distance(self, u: Reals, v: Reals | float) -> float:
         return math.sqrt(self._metric.problem.layout.total(self._metric.weights @ (u - v) ** 2))
-
-
-_STUCK = (
-    "the steps make no headway, with a direct solver either. A start nearer to a solution may "
-    "help; a term that jumps with u can leave none"
-)

@@ -14,14 +14,18 @@ from obstacle.solver.norms import H1Norm, relative
 
 _RESOLVED = 0.1  # the most of a test load that a trustworthy factorisation leaves unbalanced
 _ROUNDING = 1e-15  # of the terms of a sum of forces
+_MOST_GROWTH = 1e7  # of those terms since the start
 _VOLUME_FLOOR = 1e-11  # of the stiffness: makes a block regular whose constant the volume holds
 
 
 class DirectError:
     """As `NewtonError`, for any Jacobian. It is at least 1 where that is numerically singular."""
 
-    def __init__(self, metric: DirectMetric, norm: H1Norm) -> None:
+    def __init__(self, metric: DirectMetric, norm: H1Norm, start: Reals) -> None:
         self._metric, self._problem, self._norm = metric, metric.problem, norm
+        if (parts := self._problem.operator.floating) is not None:
+            terms = self._terms(metric.jacobian(start).row_sizes(), start)
+            self._first_terms = terms + parts.sums(np.abs(self._problem.operator(start)))
 
     def __call__(self, u: Reals, pressure: float, size: Reals, tolerance: float) -> float:
         """Relative to `size`."""
@@ -78,9 +82,19 @@ class DirectError:
         anchors = numbers == parts.at_nodes(np.where(is_loose, parts.greatest(numbers), -1), -1.0)
         if not is_loose.any() or not (step := self._trusted_step(linear, free & ~anchors, landing)):
             return None
-        terms = linear.stiffness * np.abs(linear.u) + np.abs(problem.operator.load)
-        is_balanced = np.abs(parts.sums(step.reactions * anchors)) <= _ROUNDING * parts.sums(terms)
-        return step if is_balanced.all() else None
+        terms = self._terms(linear.stiffness, linear.u)
+        is_balanced = np.abs(parts.sums(step.reactions * anchors)) <= _ROUNDING * terms
+        # Iterates that run away can make the terms so large that their rounding hides the load.
+        is_balanced &= terms <= _MOST_GROWTH * self._first_terms
+        return step if (is_balanced | ~is_loose).all() else None
+
+    def _terms(self, stiffness: Reals, u: Reals) -> Reals:
+        """The size of the fluxes and loads that make up each floating part's net force."""
+        parts = self._problem.operator.floating
+        assert parts is not None
+        high, low = parts.greatest(u), -parts.greatest(-u)
+        relief = high - low + _ROUNDING * np.maximum(high, -low)
+        return parts.sums(stiffness) * relief + parts.sums(np.abs(self._problem.operator.load))
 
     def _meets_volume(self, u: Reals) -> bool:
         """A correction cannot restore it if all nodes are held."""
