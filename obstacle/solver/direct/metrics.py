@@ -64,7 +64,7 @@ class DirectMetric:
         return u if following is None else following
 
     def _choose_solver(self) -> None:
-        """An operator can be symmetric at one point and not at the next, so each matrix is asked."""
+        """An operator may be symmetric at one point only, so each matrix is looked at."""
         matrix = self._jacobian
         asymmetry = np.abs(matrix.values - self._mirrors.values(matrix))
         is_asymmetric = asymmetry > _ASYMMETRY * matrix.row_sizes()[matrix.rows()]
