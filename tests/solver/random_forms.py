@@ -293,7 +293,9 @@ class Judge:
     """Everything is gathered on every rank, since the meshes are tiny."""
 
     def __init__(self, draw):
-        self.draw, self._owned = draw, draw.V.dofmap.index_map.size_local
+        nodes = draw.V.dofmap.index_map
+        self.draw, self._owned = draw, nodes.size_local
+        self._numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
         trial, test = ufl.TrialFunction(draw.V), draw.v
         self._residual = fem.form(draw.residual)
         self._right_side = draw.right_side and fem.form(draw.right_side)
@@ -307,17 +309,19 @@ class Judge:
         return np.concatenate(COMM.allgather(np.array(array[: self._owned])))
 
     def put(self, values):
-        first, last = self.draw.V.dofmap.index_map.local_range
-        self.draw.u.x.array[: self._owned] = values[first:last]
-        self.draw.u.x.scatter_forward()
+        self.draw.u.x.array[:] = values[self._numbers]
 
     def forces(self, values):
+        return COMM.allreduce(self._own_forces(values))
+
+    def _own_forces(self, values):
+        """What this rank's cells add to F."""
         self.put(values)
-        vector = fem.assemble_vector(self._residual)
+        forces = np.zeros(values.size)
+        forces[self._numbers] = fem.assemble_vector(self._residual).array
         if self._right_side:
-            vector.array[:] -= fem.assemble_vector(self._right_side).array
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self.gathered(vector.array)
+            forces[self._numbers] -= fem.assemble_vector(self._right_side).array
+        return forces
 
     def _matrix(self, form):
         matrix = fem.assemble_matrix(form)
@@ -336,14 +340,15 @@ class Judge:
         rule of one point meets another rule."""
         jacobian, step = self._matrix(self._jacobian), 1e-7
 
-        def quotient(direction):
-            return (self.forces(u + step * direction) - forces) / step
+        def quotients(directions):
+            moved = np.array([self._own_forces(u + step * direction) for direction in directions])
+            return (COMM.allreduce(moved) - forces) / step
 
         direction = np.random.default_rng(0).random(u.size)
-        mismatch = np.abs(quotient(direction) - jacobian @ direction)
+        mismatch = np.abs(quotients([direction])[0] - jacobian @ direction)
         if (mismatch <= 1e-4 * abs(jacobian).sum(axis=1)).all():
             return jacobian
-        return scipy.sparse.csr_array(np.transpose([quotient(unit) for unit in np.eye(u.size)]))
+        return scipy.sparse.csr_array(quotients(np.eye(u.size)).T)
 
     def _limits(self):
         """The bounds, which meet at a boundary value."""
