@@ -96,7 +96,12 @@ class Search:
             return
         yield from self._direct(self._starts_after(first, given))
         flat = task.problem.admissible(task.flat)
-        if task.space.total(flat != given) and task.problem.is_defined_at(flat):
+        depends_on_start = isinstance(task.problem.operator, FormOperator)
+        if (
+            depends_on_start
+            and task.space.total(flat != given)
+            and task.problem.is_defined_at(flat)
+        ):
             self._has_left_start = True
             yield from self._direct([flat])
             self._has_left_start = False
@@ -173,7 +178,7 @@ class Search:
     def _explained(self, whole: LevelResult) -> LevelResult:
         """With the note that says most. A later attempt's failure does not undo its cause."""
         notes = [] if self._task.hierarchy.is_monotone else [NOT_UNIQUE]
-        if self._has_left_start and isinstance(self._task.problem.operator, FormOperator):
+        if self._has_left_start:
             notes = [_FROM_FLAT]
         if whole.status == "not-converged":
             telling = [r for r in self._results if r.ending is not None and r.ending.names_cause]

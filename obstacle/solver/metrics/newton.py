@@ -21,6 +21,8 @@ from obstacle.solver.metrics.line_search import Line
 _CYCLES, _ACCURACY = 6, 0.03
 _PLAIN_STEPS, _REDUCTION = 4, 0.1  # after so many steps, a Krylov method goes around each cycle
 _FAINT = 1e-13  # of the mean stiffness: the least damping
+_CONTRAST = 1e6  # by which that mean may exceed the softest row
+_DEGENERATE = 1e-40  # of the mean: rows that are softer still count as having no stiffness
 _RELEASE = 6.0  # by which a full step lowers the damping
 _HALVINGS = 30
 
@@ -81,12 +83,23 @@ class NewtonMetric(MultigridMetric):
         if self._point is None or total(float(not np.allclose(u, self._point, 1e-15, 0))):
             self._point, self._jacobian = u.copy(), problem.operator.jacobian(u)
         diagonal = self._jacobian.diagonal
-        stiffness = total(np.abs(diagonal).sum()) / total(self.gram.diagonal.sum())
-        self._least_damping = _FAINT * stiffness or 1e-30
+        self._least_damping = _FAINT * self._reference_stiffness(np.abs(diagonal)) or 1e-30
         matrix = self._jacobian + self.gram.scaled(max(self._damping, self._least_damping))
         if self.multigrid.top.is_symmetric:  # sweeps need a positive diagonal
             matrix = matrix.shifted(np.maximum(-2 * diagonal, 0.0))
         self.assign(matrix)
+
+    def _reference_stiffness(self, diagonal: Reals) -> float:
+        """The mean against the H1 product, unless some rows are far softer.
+
+        A penalty term or a huge capacity would otherwise damp those so much that Newton's
+        correction hid their error.
+        """
+        layout, unit = self.gram.layout, self.gram.diagonal
+        mean = layout.total(diagonal.sum()) / layout.total(unit.sum())
+        is_stiff = diagonal > 0
+        least = layout.least((diagonal[is_stiff] / unit[is_stiff]).min(initial=np.inf))
+        return float(min(mean, max(_CONTRAST * least, _DEGENERATE * mean)))
 
     def _adapt_damping(self, d: Reals, length: float) -> None:
         """After a step that was cut short, half of the stiffness that the metric lacked."""
