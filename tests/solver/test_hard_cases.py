@@ -75,7 +75,8 @@ def test_the_right_values_in_at_most_sixty_steps(found, name):
     assert summary["u"] == [printed(least), printed(greatest)]
     assert nodes is None or summary["contact_nodes"] == nodes
     assert summary["contact_forces"] == {"lower": printed(lower), "upper": printed(upper)}
-    assert summary["contact_force"] == sum(summary["contact_forces"].values())
+    last_digits = sum(10.0 ** -len(force.partition(".")[2]) for force in (lower, upper))
+    assert summary["contact_force"] == pytest.approx(float(lower) + float(upper), abs=last_digits)
 
 
 def test_a_flux_that_no_minimal_surface_carries(found):
