@@ -53,6 +53,14 @@ class Growth:
         self._first_force = self._first_force or force
         return force > _GROWTH * self._first_force
 
+    def has_drifted_off(self, u: Reals) -> bool:
+        """Whether a part without boundary values has gone far off as a whole. Rounding then stops
+        the steps long before the heights overflow."""
+        if (parts := self._problem.operator.floating) is None:
+            return False
+        low, high = -parts.greatest(-u), parts.greatest(u)
+        return bool((np.abs(low) > _LATE_GROWTH * (high - low + self._largest(self._start))).any())
+
     def _largest(self, values: Reals) -> float:
         return self._problem.layout.greatest(np.abs(values).max(initial=0.0))
 

@@ -139,8 +139,8 @@ def test_a_free_membrane_is_solved_only_if_its_load_balances():
     assert obstacle.solve(replace(free, load="x - 0.5")).converged
     with pytest.raises(InputError, match="nothing holds it"):
         obstacle.solve(replace(free, load=1))
-    with pytest.raises(NotConvergedError):
-        obstacle.solve(replace(free, load="1 + 0*u", max_steps=150))
+    with pytest.raises(NotConvergedError, match="the iterates run away"):
+        obstacle.solve(replace(free, load="1 + 0*u"))
 
 
 @pytest.mark.parametrize("load", ["-10", "-10 - u^3"])

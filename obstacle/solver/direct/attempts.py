@@ -23,10 +23,12 @@ from obstacle.solver.stopping import ErrorMeasure, Verdict
 
 _WINDOW = 40  # steps, over which a run has to get somewhere
 _LEAST_HEADWAY = 0.1  # the distance covered in those, over the length of their path
+_CREEP = 1e-4  # that distance over the one from the start: with less, no run would end in time
 
+_SMALL = 1e-3  # a residual under which u may be near a solution
 _STUCK = (
     "the steps make no headway, with a direct solver either. A start nearer to a solution may "
-    "help; a term that jumps with u can leave none"
+    "help, if there is one"
 )
 _UNDEFINED = (
     "the iterates press on towards values of u at which the equation is undefined, or its "
@@ -99,7 +101,7 @@ class _Watch:
     def __init__(self, metric: DirectMetric, start: Reals, history: History) -> None:
         self._metric, self.history = metric, history
         self._growth = Growth(metric.problem, start)
-        self._last = self._landmark = start
+        self._start = self._last = self._landmark = start
         self._path = 0.0  # its length since the landmark
         self._residuals: deque[float] = deque(maxlen=_WINDOW)
         self.ending: Ending | None = None
@@ -117,13 +119,15 @@ class _Watch:
             self.ending = Ending(rounding_note(typical) or _STUCK)
             if self._metric.is_at_edge:
                 self.ending = Ending(_UNDEFINED, is_undefined=True)
+            elif typical > _SMALL and self._growth.has_drifted_off(u):
+                self.ending = Ending(RAN_AWAY, has_run_away=True)
         return self.history.is_interrupted or self.ending is not None
 
     def _is_going_nowhere(self, u: Reals) -> bool:
         headway, path = self._distance(u, self._landmark), self._path
         self._landmark, self._path = self._last, 0.0
         has_gained = self._residuals[-1] < 0.1 * min(list(self._residuals)[: _WINDOW // 2])
-        is_creeping = path <= 1e-9 * self._distance(u, 0.0)
+        is_creeping = headway <= _CREEP * self._distance(u, self._start)
         return (headway <= _LEAST_HEADWAY * path or is_creeping) and not has_gained
 
     def _distance(self, u: Reals, v: Reals | float) -> float:
