@@ -17,8 +17,9 @@ from obstacle.mesh.geometry import cell_count, chunks, entity_nodes, lagrange
 def sliver_volumes(domain: Domain) -> Reals:
     """The volume of the slivers at each owned cell of a simplex mesh.
 
-    The cells of a shell or a wire lie on the outline themselves, and are tilted against it. Such a
-    cell counts with its own size, times the square of that angle.
+    The cells of a shell or a wire lie on the outline themselves, tilted against it by an angle.
+    Lengths in such a cell are wrong by the angle's square, so it counts with its own size times
+    the angle's fourth power.
     """
     assert domain.outline is not None
     mesh, tdim = domain.mesh, domain.mesh.topology.dim
@@ -34,7 +35,7 @@ def sliver_volumes(domain: Domain) -> Reals:
         sizes, gaps = _sizes(nodes[:, : dim + 1]), _mean_distances(chart, nodes, order)
         if dim == tdim:
             angles = 4 * gaps / sizes ** (1 / dim)
-            np.add.at(volumes, entities[:, 0], sizes * angles**2)
+            np.add.at(volumes, entities[:, 0], sizes * angles**4)
         else:
             np.add.at(volumes, entities[:, 0], sizes * gaps)
     return volumes

@@ -13,8 +13,8 @@ from rasterio.env import ensure_env
 from rasterio.io import DatasetReader
 
 from obstacle.errors import InputError
-from obstacle.problem.raster import Raster, as_heights, check_count
-from obstacle.problem.side_files import Auxiliary, Header, header_of
+from obstacle.problem.raster import Raster, as_heights, check_count, header_of
+from obstacle.problem.side_files import Auxiliary, Header
 from obstacle.problem.text import read_text
 
 _SURFER_HEADER_WORDS = 9

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import math
 import re
 from dataclasses import dataclass
@@ -13,7 +14,6 @@ import numpy as np
 
 from obstacle.errors import InputError
 from obstacle.isolation import isolated
-from obstacle.problem.side_files import header_of, side_files
 from obstacle.problem.spreadsheet import read_matrix
 
 MAX_VALUES = 200_000_000
@@ -53,6 +53,17 @@ def as_heights(values: Any) -> Any:
         raise InputError(f"it holds {values.dtype} values, not heights")
     kind = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     return np.ma.filled(values.astype(kind, copy=False), np.nan)
+
+
+def side_files(path: Path) -> list[Path]:
+    """For bed.flt, all that are named like bed.hdr or bed.flt.aux.xml."""
+    others = path.parent.glob(f"{glob.escape(path.stem)}.*", case_sensitive=False)
+    return sorted(other for other in others if other.name != path.name and other.is_file())
+
+
+def header_of(path: Path) -> Path | None:
+    by_name = {other.name.lower(): other for other in side_files(path)}
+    return by_name.get(f"{path.name}.hdr".lower()) or by_name.get(f"{path.stem}.hdr".lower())
 
 
 def read_raster(path: Path, variable: str | int | None, is_matrix: bool) -> Raster | None:

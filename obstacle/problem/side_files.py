@@ -5,7 +5,6 @@ GDAL reads them too, but in silence it skips what it cannot use, and fills a sho
 
 from __future__ import annotations
 
-import glob
 import gzip
 import os
 import re
@@ -17,17 +16,6 @@ from xml.etree import ElementTree
 import numpy as np
 
 from obstacle.errors import InputError
-
-
-def side_files(path: Path) -> list[Path]:
-    """For bed.flt, all that are named like bed.hdr or bed.flt.aux.xml."""
-    others = path.parent.glob(f"{glob.escape(path.stem)}.*", case_sensitive=False)
-    return sorted(other for other in others if other.name != path.name and other.is_file())
-
-
-def header_of(path: Path) -> Path | None:
-    by_name = {other.name.lower(): other for other in side_files(path)}
-    return by_name.get(f"{path.name}.hdr".lower()) or by_name.get(f"{path.stem}.hdr".lower())
 
 
 class Header:

@@ -83,6 +83,10 @@ def main():
     obstacle.mesh.build._CELLS_PER_RANK = 1
     found = {name: refined(name) for name in sys.argv[2:]}
     obstacle.mesh.build._CELLS_PER_RANK = 1000
+    text, off_curve = SCRIPTS["interface"]
+    found["begun on rank 0"] = survey(
+        domain_of(script_file("interface", text), refine=4), off_curve
+    )
     disk = script_file("round", ROUND)
     found["solved"] = {
         "round": bowl(disk, 0.01),

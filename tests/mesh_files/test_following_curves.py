@@ -55,6 +55,10 @@ def test_new_nodes_are_on_the_curves_and_no_cell_is_crushed(found, name, way):
     assert refined["shape"] > (0.1 if name == "hexahedra" else 0.2) * first["shape"]
 
 
+def test_curves_go_along_when_a_mesh_that_rank_0_has_refined_is_distributed(found):
+    assert found[2]["begun on rank 0"]["off"] < 1e-13
+
+
 @pytest.mark.parametrize("name", VOLUMES)
 def test_with_degree_2_the_cells_are_curved_and_fill_the_shape(found, name):
     error = 2e-3 if name == "ellipse" else 3e-4
