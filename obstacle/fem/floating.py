@@ -69,8 +69,10 @@ class FloatingParts:
             density = np.where(has_reaction, np.abs(absorption), density)
         return density / self.at_nodes(self.sums(density), 1.0)
 
-    def set_sums(self, f: Reals, sums: Reals, shares: Reals) -> None:
-        """Add a multiple of `shares` to each part of `f`, so that it has these sums."""
+    def set_sums(self, f: Reals, sums: Reals, shares: Reals | None = None) -> None:
+        """Add a multiple of `shares`, or of an even density, to each part of `f`, so that it has
+        these sums."""
+        shares = self.shares(None) if shares is None else shares
         f += shares * self.at_nodes(sums - self.sums(f))
 
     def net_loads(self, load: Reals, absorption: Reals | None) -> Reals:

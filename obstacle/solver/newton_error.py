@@ -58,7 +58,7 @@ class NewtonError:
         if not self._is_lipschitz and 0 < error <= tolerance:
             trial = problem.admissible(u + 3 * tolerance / error * correction)
             change = problem.forces(trial, pressure) - forces
-            weights = free * np.pad(top.inverse, (0, u.size - top.inverse.size))
+            weights = np.where(free, np.pad(top.inverse, (0, u.size - top.inverse.size)), 0.0)
             error /= secant_share(problem, matrix @ (trial - u), change, weights)
         return error if self.is_known and math.isfinite(error) else max(1.0, error)
 

@@ -138,10 +138,11 @@ class LinearisedInequality:
     def end_of(self, move: Reals) -> Reals:
         """u + move within the bounds, and exactly on those that it reaches."""
         bounds, end = self.problem.bounds, self.u + move
+        lowest, highest = self.room.arrays
         if bounds.lower is not None:
-            end = np.where(move <= self.room.lower, bounds.lower, end)
+            end = np.where(move <= lowest, bounds.lower, end)
         if bounds.upper is not None:
-            end = np.where(move >= self.room.upper, bounds.upper, end)
+            end = np.where(move >= highest, bounds.upper, end)
         return bounds.clip(end)
 
     def length(self, move: Reals) -> float:

@@ -77,7 +77,7 @@ class DirectError:
             return None
         row_sums = linear.matrix.row_sums()
         is_neutral = np.abs(parts.sums(row_sums)) <= 1e-10 * parts.sums(np.abs(row_sums))
-        is_loose = is_neutral & (parts.greatest(1.0 * ~free) == 0)
+        is_loose = is_neutral & (parts.greatest(np.where(free, 0.0, 1.0)) == 0)
         numbers = problem.layout.numbers().astype(np.float64)
         anchors = numbers == parts.at_nodes(np.where(is_loose, parts.greatest(numbers), -1), -1.0)
         if not is_loose.any() or not (step := self._trusted_step(linear, free & ~anchors, landing)):
