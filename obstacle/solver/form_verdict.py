@@ -88,8 +88,9 @@ def answer_size(norm: H1Norm, u: Reals, start: Reals, cells: float, tolerance: f
     """The norm of u less its mean, but no less than the rounding of its heights calls for.
 
     On a mesh that is so many `cells` across, the last digits of the heights make slopes of their
-    own. An answer of zero is reached only to the last digits of the start.
+    own. An answer of zero is reached only to the last digits of the start. That counts up to a
+    height of one, so that a start from far away excuses nothing.
     """
-    layout = norm.laplacian.layout
-    height = layout.greatest(max(np.abs(u).max(initial=0.0), np.abs(start).max(initial=0.0)))
+    start_height = min(np.abs(start).max(initial=0.0), 1.0)
+    height = norm.laplacian.layout.greatest(np.abs(u).max(initial=start_height))
     return norm.size(u, _EPSILON * height * cells / tolerance)

@@ -104,6 +104,17 @@ def one_point_rule_beside_another():
     assert solution.steps < 30
 
 
+def penalty_for_a_boundary_value():
+    """The rounding of its huge rows must stay out of the others."""
+    s = Setting(20, rim=0.1)
+    expected, penalty = s.by_petsc(membrane(s), 0.0), s.constant(1)
+    for penalty.value in (1e12, 1e20):
+        s.u.x.array[:] = 0
+        F = membrane(s) + penalty * (s.u - 0.1) * s.v * ufl.ds
+        solved(VariationalInequality(F, s.u, s.lower))
+        assert s.distance(expected) < 1e-7
+
+
 def tags_on_one_measure():
     """DOLFINx lets a bare dx(2) use the tags of the form's other measures."""
     s = Setting(16)
@@ -205,6 +216,7 @@ CASES = [
     each_side_of_an_equation_has_its_own_rule,
     rules_that_print_alike,
     one_point_rule_beside_another,
+    penalty_for_a_boundary_value,
     tags_on_one_measure,
     tags_that_change_in_place,
     stale_ghosts,

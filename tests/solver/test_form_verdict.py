@@ -86,6 +86,14 @@ def test_it_is_caught_at_any_scale(monkeypatch, sizes):
     assert step.s.distance(plain.s.u.x.array + sizes.get("offset", 0)) < 1e-7
 
 
+def test_a_far_start_excuses_nothing(monkeypatch):
+    corrupt_matrix(monkeypatch, 1 + 1e-5)
+    step = Step()
+    step.s.u.x.array[:] = 1e12
+    assert has_fallen_back(step.inequality.solve())
+    assert step.error() < 1e-7
+
+
 def test_a_fault_far_under_the_tolerance_is_let_pass(monkeypatch):
     corrupt_matrix(monkeypatch, 1 + 1e-10)
     step = Step()

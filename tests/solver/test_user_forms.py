@@ -177,6 +177,28 @@ def test_other_spaces_are_refused(element, words):
         VariationalInequality(inner(u, u) * dx, u)
 
 
+def test_only_the_sign_of_the_diffusion_is_refused():
+    s = Setting(8)
+    diffusion, reaction = s.constant(1), s.constant(-5000)
+    F = (diffusion * inner(grad(s.u), grad(s.v)) + (reaction * s.u + 1) * s.v) * dx
+    s.lower, s.upper = s.function(-1.0), s.function(np.inf)
+    s.inequality(F).solve()  # its diagonal is negative, and it has several solutions
+    assert s.distance(s.by_petsc(F, s.u.x.array.copy())) < 1e-7
+    diffusion.value, reaction.value, s.upper = -1, 0, s.function(1.0)
+    with pytest.raises(InputError, match="negative diagonal"):
+        s.inequality(F).solve()
+
+
+def test_odd_tags_are_named():
+    s = Setting(4)
+    F = inner(grad(s.u), grad(s.v)) * dx
+    (note,) = s.inequality(F + s.v * dx(2)).solve().summary["notes"]
+    assert "no subdomain_data for dx(2)" in note
+    first, second = (dx(subdomain_data=[(1, np.arange(3, dtype=np.int32))]) for _ in range(2))
+    with pytest.raises(InputError, match="different subdomain_data"):
+        s.inequality(F + s.v * first(1) + s.u * s.v * second(1))
+
+
 def test_what_cannot_be_solved_is_named():
     s, other = Setting(4), Setting(4)
     u, v, F = s.u, s.v, inner(grad(s.u), grad(s.v)) * dx
