@@ -58,7 +58,7 @@ def idle_nodes(
     # A time step brings in the error of the states before it.
     noise = unseen * np.abs(stiffness.row_sums()) + 1e-13 * np.abs(stiffness.diagonal * on_bound)
     pushes = sign * equation.forces_at(on_bound)
-    pushed = (pushes > noise) & ~dirichlet
+    pushed = ((pushes > noise) | np.isnan(pushes)) & ~dirichlet
     carrying = pushed & lying & (sign * forces > pushes / 2)
     layout.update(pushed)
     layout.update(carrying)

@@ -45,7 +45,7 @@ def without_mesh_noise(
     lifted = ~touching & np.isfinite(bound[nodes])
     is_inner = ~space.nodes_of(space.domain.exterior)[nodes]
     error_tensors = _ErrorTensors(space, geometry, patch)
-    gradient, hessian = _quadratics(patch, bound[nodes])
+    gradient, hessian, smoothness = _quadratics(patch, bound[nodes])
     interpolation_tensors = error_tensors.of_quadratics(gradient, hessian)
 
     def gap_tensors(among: Flags) -> Reals:
@@ -56,22 +56,24 @@ def without_mesh_noise(
 
     # Where noise outweighs the pressure, as on poor tetrahedra, it lifts single nodes off the
     # bound. Their gaps are then part of the error e.
-    holes = _holes(patch, touching, lifted & is_inner)
+    holes = _holes(patch, touching, lifted & is_inner & _without_rim(patch, smoothness == 1))
     tensors = interpolation_tensors + gap_tensors(holes)
     # At the rim of the contact set the forces fall off, and on a boundary they include a flux.
-    edges = patch.edges(_without_rim(patch, touching | holes) & is_inner)
-    diffusion = edges.fit(
+    edges = patch.edges(_without_rim(patch, touching | holes) & is_inner & (smoothness > 0))
+    diffusion, _ = edges.fit(
         edges.differences(tensors),
         edges.differences(given),
         precision=1e-3 * given,
         rings=_DIFFUSION_RINGS,
         doubt=_DOUBT * edges.differences(np.trace(hessian)),
     )
+    diffusion *= smoothness  # the force on a kink or a step of the bound is left as it is
     # A hole over a real dent in the bound does not get a pressure like that of its neighbours.
     around = patch.neighbour_mean(corrected(tensors))
     holes &= np.abs(corrected(tensors) - around) < around / 2
     tensors = interpolation_tensors + gap_tensors(holes)
     improved = np.where(touching | holes, corrected(tensors), given)
+    improved = np.minimum(improved, patch.neighbour_maximum(given))  # noise never hides a peak
 
     # A neighbour that lifts off lowers a node's force, but across an obtuse angle it adds to it.
     rim_tensors = gap_tensors(lifted & ~holes)
@@ -103,8 +105,9 @@ def _without_rim(patch: Patch, nodes: Flags) -> Flags:
     return nodes & (patch.neighbour_mean(np.where(nodes, 0.0, 1.0)) == 0)
 
 
-def _quadratics(patch: Patch, bound: Reals) -> tuple[Reals, Reals]:
-    """The gradient (axis, node) and the Hessian (axis, axis, node) of the bound's smooth pieces."""
+def _quadratics(patch: Patch, bound: Reals) -> tuple[Reals, Reals, Reals]:
+    """The bound's gradient (axis, node) and Hessian (axis, axis, node), and how well they describe
+    it around each node, from 0 to 1."""
     applies = np.isfinite(bound)
     heights, edges = np.where(applies, bound, 0.0), patch.edges(applies)
     gdim, rises = len(patch.x), edges.differences(heights)
@@ -113,12 +116,15 @@ def _quadratics(patch: Patch, bound: Reals) -> tuple[Reals, Reals]:
     doubt = None
     if gdim > patch.tdim:  # nothing is known of the bound along the normal of a surface
         doubt = edges.off_tangent() * np.linalg.norm(edges.vectors, axis=0)
-    coefficients = edges.fit(monomials, rises, 1e-13 * heights, _BOUND_RINGS, doubt)
+    rounding = 1e-14 * max(patch.comm.allgather(np.abs(heights).max(initial=0.0)))
+    coefficients, smoothness = edges.fit(monomials, rises, rounding, _BOUND_RINGS, doubt)
+    # On a rough bound, a quadratic can fit around a few nodes by chance.
+    smoothness *= np.interp(patch.neighbour_mean(smoothness), (0.4, 0.6), (0.0, 1.0))
     hessian = np.zeros((gdim, gdim, bound.size))
     for (a, b), coefficient in zip(pairs, coefficients, strict=True):
         hessian[a, b] += coefficient
         hessian[b, a] += coefficient
-    return edges.gradient(rises), hessian
+    return edges.gradient(rises), hessian, smoothness
 
 
 class _ErrorTensors:
@@ -183,7 +189,7 @@ class _ErrorTensors:
                 integrals += (point_weight * measure * basis_gradients)[:, None] * error_gradients
             for tensor, (a, b) in zip(tensors, pairs, strict=True):
                 np.add.at(tensor, nodes.ravel(), (integrals[a, b] + integrals[b, a]).ravel())
-        return patch.summed(tensors) / self._weights
+        return patch.combined(tensors) / self._weights
 
 
 def _dual_basis(tangents: Reals) -> tuple[Reals, Reals]:

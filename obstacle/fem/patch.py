@@ -17,6 +17,8 @@ from obstacle.mesh.layout import Layout, Traffic, ranges_of
 
 _REWEIGHTINGS = 2
 _BEST_FIT = 1e-3  # a node's weight stops growing once this share of its data is unexplained
+# Between these shares of explained data, a fit goes from being dropped to being used in full.
+_TRUSTED = 0.5, 0.8
 _RIDGE = 1e-9  # settles the coefficients that the data leave open
 
 
@@ -35,18 +37,19 @@ class Patch:
         uses = np.bincount(cells.ravel(), minlength=layout.size)
         layout.agree(uses, MPI.SUM)
         self.nodes = np.flatnonzero(uses[: len(space.x)])
+        # Whether all of a node's cells belong to the patch.
         self.is_surrounded = ~nodes_in(space, all_cells[~is_taken])[self.nodes]
         local = np.zeros(layout.size, np.int32)
         local[self.nodes] = np.arange(self.nodes.size)
         self.cells = local[cells]
         self.x = np.ascontiguousarray(space.x[self.nodes, : space.mesh.geometry.dim].T)
-        self.tdim = space.mesh.topology.dim
+        self.tdim, self.comm = space.mesh.topology.dim, space.comm
 
         owned = int(np.searchsorted(self.nodes, layout.owned))
         ranges = ranges_of(space.comm, owned)
         numbers = local + ranges[space.comm.rank]
         layout.update(numbers)
-        self._sharing = space.comm, ranges, numbers[self.nodes[owned:]]
+        self._ranges, self._ghosts = ranges, numbers[self.nodes[owned:]]
         self._layouts: dict[int, Layout] = {}
 
         ends = np.array(list(permutations(range(cells.shape[1]), 2)))
@@ -54,37 +57,42 @@ class Patch:
         shape = self.nodes.size, self.nodes.size
         self._neighbours = sparse.csr_array((np.ones(pairs[0].size), pairs), shape=shape)
 
-    def summed(self, shares: Reals) -> Reals:
-        """The sum of all ranks' `shares` (..., node), in one exchange."""
-        comm, ranges, ghosts = self._sharing
+    def combined(self, shares: Reals, operation: MPI.Op = MPI.SUM) -> Reals:
+        """The result of an `operation` on all ranks' `shares` (..., node), in one exchange."""
+        comm, ranges, ghosts = self.comm, self._ranges, self._ghosts
         if comm.size == 1:
             return np.ascontiguousarray(shares)
         if (width := math.prod(shares.shape[:-1])) not in self._layouts:
             entries = (width * ghosts[:, None] + np.arange(width)).ravel()
             self._layouts[width] = Layout(comm, width * ranges, entries, Traffic())
         by_node = np.moveaxis(shares, -1, 0).copy()
-        self._layouts[width].agree(by_node.reshape(-1), MPI.SUM)
+        self._layouts[width].agree(by_node.reshape(-1), operation)
         return np.ascontiguousarray(np.moveaxis(by_node, 0, -1))
 
     def neighbour_sums(self, table: Reals) -> Reals:
         """Of each row of `table`, over a node's neighbours."""
-        return self.summed((self._neighbours @ table.T).T)
+        return self.combined((self._neighbours @ table.T).T)
 
     def neighbour_mean(self, values: Reals) -> Reals:
         sums, counts = self.neighbour_sums(np.array([values, np.ones_like(values)]))
         return np.asarray(sums / counts)
 
+    def neighbour_maximum(self, values: Reals) -> Reals:
+        """Over a node and its neighbours."""
+        greatest, in_cells = values.copy(), values[self.cells].max(axis=1)
+        for corner in self.cells.T:
+            np.maximum.at(greatest, corner, in_cells)
+        return self.combined(greatest, MPI.MAX)
+
     def edges(self, usable: Flags) -> Edges:
         """From each `usable` node to its usable neighbours."""
-        return Edges(self, self._neighbours, usable, self.tdim)
+        return Edges(self, self._neighbours, usable)
 
 
 class Edges:
     """Arrays have one entry, or column, for each edge."""
 
-    def __init__(
-        self, patch: Patch, neighbours: sparse.csr_array, usable: Flags, tdim: int
-    ) -> None:
+    def __init__(self, patch: Patch, neighbours: sparse.csr_array, usable: Flags) -> None:
         self._patch = patch
         starts = np.repeat(np.arange(usable.size), np.diff(neighbours.indptr))
         kept = usable[starts] & usable[neighbours.indices]
@@ -97,7 +105,7 @@ class Edges:
         )
         self.vectors = self.differences(patch.x)
         self._spread = self._products(self.vectors, self.vectors)
-        self._inverse_spread = _inverse(self._spread, tdim)
+        self._inverse_spread = _inverse(self._spread, patch.tdim)
 
     def off_tangent(self) -> Reals:
         """On a surface, how far each edge leaves the tangent plane at its start."""
@@ -114,20 +122,31 @@ class Edges:
         return np.asarray(np.einsum("abn,bn->an", self._inverse_spread, moments))
 
     def fit(
-        self, features: Reals, data: Reals, precision: Reals, rings: int, doubt: Reals | None = None
-    ) -> Reals:
-        """Coefficients (feature, node) with which the `features` explain the `data` on the edges.
+        self,
+        features: Reals,
+        data: Reals,
+        precision: Reals | float,
+        rings: int,
+        doubt: Reals | None = None,
+    ) -> tuple[Reals, Reals]:
+        """Coefficients (feature, node) with which the `features` explain the `data` on the edges,
+        and how well they do so at each node and around it, from 0 to 1.
 
         Every node has a linear function of its own besides, and shares the coefficients with so
         many `rings` of neighbours. A node counts inversely to its squared misfit, so those on a
         kink or a jump hardly count. `precision` is the size of data that mean nothing at a node,
-        and `doubt` that of features that mean nothing on an edge.
+        and `doubt` that of features that mean nothing on an edge. Where the features explain too
+        little, the coefficients are zero.
         """
         count, columns = len(features), np.vstack([features, data])
         moments = self._products(self.vectors, columns)
         slopes = np.einsum("abn,bkn->akn", self._inverse_spread, moments)
         # The normal equations, after the linear function has been eliminated.
-        gram = self._products(columns, columns) - np.einsum("akn,aln->kln", moments, slopes)
+        gram = self._products(columns, columns)
+        before = np.trace(gram[:-1, :-1])
+        gram -= np.einsum("akn,aln->kln", moments, slopes)
+        # With too few neighbours, the linear function takes everything and leaves only rounding.
+        gram *= np.trace(gram[:-1, :-1]) > 1e-4 * before
         if doubt is not None:
             gram[range(count), range(count)] += self._products(doubt[None], doubt[None])[0]
         upper = np.triu_indices(count + 1)
@@ -142,7 +161,11 @@ class Edges:
             coefficients = _solve(equations[:-1, :-1], equations[:-1, -1])
             errors = np.vstack([coefficients, np.full(misfit.size, -1.0)])
             misfit = np.maximum(np.einsum("kn,kln,ln->n", errors, gram, errors), 0.0)
-        return coefficients
+        explained = (coefficients * equations[:-1, -1]).sum(axis=0)
+        share = explained / np.maximum(equations[-1, -1], 1.0)
+        typical = np.maximum(self._patch.neighbour_mean(gram[-1, -1]), gram[-1, -1])
+        own_share = 1 - misfit / np.maximum(typical, least_misfit)
+        return coefficients * _trust(share), _trust(np.minimum(share, own_share))
 
     def _products(self, first: Reals, second: Reals) -> Reals:
         """The sums around each node of each row of `first` times each row of `second`."""
@@ -150,12 +173,16 @@ class Edges:
         for k, m in np.ndindex(sums.shape[:2]):
             is_known = first is second and m < k
             sums[k, m] = sums[m, k] if is_known else self._around @ (first[k] * second[m])
-        return self._patch.summed(sums)
+        return self._patch.combined(sums)
 
 
 def symmetric_pairs(size: int) -> list[tuple[int, int]]:
     """The independent entries of a symmetric matrix."""
     return list(combinations_with_replacement(range(size), 2))
+
+
+def _trust(explained_share: Reals) -> Reals:
+    return np.interp(explained_share, _TRUSTED, (0.0, 1.0))
 
 
 def _inverse(matrices: Reals, rank: int) -> Reals:

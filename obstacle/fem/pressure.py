@@ -80,11 +80,12 @@ class BoundContact:
         return without_mesh_noise(space, geometry, floor, heights, pressure, in_domain)
 
     def _has_mesh_noise(self, nodes: Flags) -> bool:
-        """There is none on a curve, on a level bound, or where all nodes have cells alike."""
+        """There is none on a curve, on a level bound, or where all inner nodes are alike."""
         space = self._space
         if space.mesh.topology.dim == 1 or not self._sign * self.force < 1e100:
             return False
-        owned = np.flatnonzero(nodes[: space.layout.owned])
+        inner = nodes & ~space.nodes_of(space.domain.exterior)
+        owned = np.flatnonzero(inner[: space.layout.owned])
         weights = space.weights[owned]
         is_uniform = space.relief(weights) <= 1e-9 * space.largest(weights)
         return not is_uniform and space.relief(self._bound[owned]) > 0

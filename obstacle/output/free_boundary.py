@@ -31,7 +31,7 @@ class Pieces:
     """Simplices of one dimension under that of the contact set."""
 
     points: Reals  # (points, 3)
-    cells: NDArray[np.integer]
+    cells: list[NDArray[np.integer]]  # two tables, if the bounds' contact sets differ in dimension
     fields: Mapping[str, Reals]  # `u`, and `side`: -1 on the lower bound, 1 on the upper
 
 
@@ -54,12 +54,16 @@ class FreeBoundary:
         rows = unlimited(self._layout.comm).gather(self._rows(arrays))
         if rows is None:
             return None
-        width = min((part.shape[1] for parts in rows for part in parts), default=1)
-        same = [part for parts in rows for part in parts if part.shape[1] == width]
-        cuts = np.concatenate([np.empty((0, width, 7)), *same]).reshape(-1, 7)
-        _, first, cells = np.unique(cuts[:, 4:], axis=0, return_index=True, return_inverse=True)
-        cells = cells.reshape(-1, width)
-        cells = cells[np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1]]
+        tables = [table for of_rank in rows for table in of_rank]
+        cuts = np.concatenate([np.empty((0, 7)), *(table.reshape(-1, 7) for table in tables)])
+        _, first, points = np.unique(cuts[:, 4:], axis=0, return_index=True, return_inverse=True)
+        widths = np.repeat(
+            [table.shape[1] for table in tables], [table[..., 0].size for table in tables]
+        )
+        cells = []
+        for width in np.unique(widths):
+            pieces = points[widths == width].reshape(-1, width)
+            cells.append(pieces[np.unique(np.sort(pieces, axis=1), axis=0, return_index=True)[1]])
         return Pieces(cuts[first, :3], cells, {"u": cuts[first, 3], "side": cuts[first, 4]})
 
     def everywhere(self, arrays: Mapping[str, Reals]) -> Reals:

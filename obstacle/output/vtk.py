@@ -94,23 +94,25 @@ def write_vtu(path: Path, grid: Grid) -> None:
 
 
 def write_vtp(
-    path: Path, points: NDArray, cells: NDArray, fields: Mapping[str, NDArray[np.float64]]
+    path: Path, points: NDArray, cells: Sequence[NDArray], fields: Mapping[str, NDArray[np.float64]]
 ) -> None:
-    """Write vertices, line segments or triangles."""
-    (count, width), tag = cells.shape, _Appended()
-    kind = ("Verts", "Lines", "Polys")[width - 1]
+    """Write vertices, line segments and triangles; `cells` has a table for each kind there is."""
+    tag = _Appended()
+    tables = {("Verts", "Lines", "Polys")[table.shape[1] - 1]: table for table in cells}
+    counts = "".join(f' NumberOf{kind}="{len(table)}"' for kind, table in tables.items())
     body = [
-        f'<PolyData><Piece NumberOfPoints="{len(points)}" NumberOf{kind}="{count}">',
+        f'<PolyData><Piece NumberOfPoints="{len(points)}"{counts}>',
         '<PointData Scalars="u">',
         *(tag(name, values) for name, values in fields.items()),
         "</PointData><Points>",
         tag("Points", points, ' NumberOfComponents="3"'),
-        f"</Points><{kind}>",
-        tag("connectivity", cells.astype(np.int64)),
-        tag("offsets", width * np.arange(1, count + 1, dtype=np.int64)),
-        f"</{kind}></Piece></PolyData>",
+        "</Points>",
     ]
-    tag.write(path, _opening("PolyData", body))
+    for kind, table in tables.items():
+        ends = table.shape[1] * np.arange(1, len(table) + 1, dtype=np.int64)
+        connectivity = tag("connectivity", table.astype(np.int64))
+        body += [f"<{kind}>", connectivity, tag("offsets", ends), f"</{kind}>"]
+    tag.write(path, _opening("PolyData", [*body, "</Piece></PolyData>"]))
 
 
 class _Appended:

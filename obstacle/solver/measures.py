@@ -36,7 +36,6 @@ class Measures:
     def __init__(
         self, inequality: DiscreteInequality, outcome: Outcome, may_degenerate: bool = True
     ) -> None:
-        self._may_degenerate = may_degenerate
         self.inequality, self.outcome, self.space = inequality, outcome, inequality.space
         answer = outcome.answer()
         self.space.layout.update(answer.u)
@@ -64,32 +63,14 @@ class Measures:
             )
             for name, bound in self._bounds.items()
         }
+        # Now, because evaluating a caller's form changes the caller's u.
+        self.idle = self._idle_nodes(may_degenerate)
 
     @cached_property
     def arrays(self) -> dict[str, Reals]:
         """Those that every solution file and saved state has."""
         pressure = _pressure(self.space, self._contacts.values(), self.space.mesh.geometry.x)
         return self._plain_arrays() | {"pressure": pressure} | self._bounds
-
-    @cached_property
-    def idle(self) -> Flags | None:
-        """The nodes at which u has faded into a bound, if there are any."""
-        inequality, finest = self.inequality, self.outcome.finest
-        if finest.status != "converged" or not self._bounds:
-            return None
-        operator = inequality.problem.operator
-        equation = Equation(
-            forces_at=lambda u: self._without_inflation(operator(u)),
-            stiffness=inequality.matrices.stiffness,
-            dirichlet=inequality.conditions.dirichlet,
-            may_degenerate=self._may_degenerate,
-        )
-        unseen, found = UNSEEN_GAP * self.space.relief(self.u), []
-        for name, bound in self._bounds.items():
-            with suppress(InputError):  # the equation need not be defined all along its bound
-                nodes = idle_nodes(equation, self.u, self.forces, bound, _SIGNS[name], unseen)
-                found += [] if nodes is None else [nodes]
-        return np.logical_or.reduce(found) if found else None
 
     @property
     def idle_array(self) -> dict[str, Reals]:
@@ -140,6 +121,25 @@ class Measures:
         fields = {name: space.function(values, name) for name, values in arrays.items()}
         fields = {"lower": None, "upper": None, "pressure": self._pressure_function()} | fields
         return Solution(**fields, summary=summary, history=finest.history)
+
+    def _idle_nodes(self, may_degenerate: bool) -> Flags | None:
+        """The nodes at which u has faded into a bound, if there are any."""
+        inequality, finest = self.inequality, self.outcome.finest
+        if finest.status != "converged" or not self._bounds:
+            return None
+        operator = inequality.problem.operator
+        equation = Equation(
+            forces_at=lambda u: self._without_inflation(operator(u)),
+            stiffness=inequality.matrices.stiffness,
+            dirichlet=inequality.conditions.dirichlet,
+            may_degenerate=may_degenerate,
+        )
+        unseen, found = UNSEEN_GAP * self.space.relief(self.u), []
+        for name, bound in self._bounds.items():
+            with suppress(InputError):  # the equation need not be defined all along its bound
+                nodes = idle_nodes(equation, self.u, self.forces, bound, _SIGNS[name], unseen)
+                found += [] if nodes is None else [nodes]
+        return np.logical_or.reduce(found) if found else None
 
     def _pressure_function(self) -> Any:
         """On one rank, what makes it when it is first read: a loop of solves seldom reads each.

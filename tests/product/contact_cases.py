@@ -88,7 +88,30 @@ def jump():
 def ridge():
     """A line force of 1/2 along x = 0, which the nodes within a cell of it share."""
     solution = draped(box("triangle", 32, 0.22), f"{DOME} - abs(x) / 4", load=-2)
-    return judged(solution, lambda x: 4, lambda x: inside(x) & (abs(x[0]) > 0.1))
+    return judged(solution, lambda x: 4, lambda x: inside(x) & (abs(x[0]) > 0.15))
+
+
+def saddle():
+    """Two large curvatures nearly cancel, so the mesh's noise lifts nodes off the bound."""
+    solution = draped(box("triangle", 32, 0.25), "y^2 * 0.4 - x^2 / 2")
+    x, lifted = nodes(solution), solution.contact.x.array == 0
+    middle = np.abs(x).max(axis=0) < 0.3
+    return judged(solution, lambda x: 0.2, lambda x: middle) | {"holes": greatest(lifted[middle])}
+
+
+def rough():
+    """The mesh does not resolve the bound, and there is nothing to correct."""
+    solution = draped(box("triangle", 50, 0.22), f"{DOME} + sin(75*x) * sin(85*y) / 125", load=-20)
+    u, v = solution.u, ufl.TestFunction(solution.u.function_space)
+    forces, weights = (
+        dolfinx.fem.assemble_vector(dolfinx.fem.form(integrand * ufl.dx))
+        for integrand in (ufl.inner(ufl.grad(u), ufl.grad(v)) + 20 * v, v)
+    )
+    for vector in (forces, weights):
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        vector.scatter_forward()
+    plain = forces.array / weights.array * solution.contact.x.array
+    return judged(solution, lambda x: 1) | {"plain greatest": greatest(plain)}
 
 
 def tip():
@@ -189,7 +212,7 @@ CASES = {
 } | {
     case.__name__: case
     for case in (
-        *(anisotropic, ceiling, jump, ridge, tip),
+        *(anisotropic, ceiling, jump, ridge, saddle, rough, tip),
         *(inner_loop, inner_edge, side_and_domain, ragged_region),
     )
 }

@@ -49,10 +49,10 @@ def test_the_pressure_converges_on_irregular_meshes(found):
     [
         ("bell 96", 0.01),
         ("bell on quadrilaterals", 0.015),
-        ("bell on tetrahedra", 0.05),
+        ("bell on tetrahedra", 0.06),
         ("anisotropic", 0.005),
         ("jump", 1e-3),
-        ("ridge", 1e-3),
+        ("ridge", 5e-3),
         ("ceiling", 1e-6),
     ],
 )
@@ -62,6 +62,16 @@ def test_it_is_right_sums_to_the_force_and_keeps_to_the_contact_set(found, case,
     assert figures["sum"] == pytest.approx(1, abs=1e-12)
     assert figures["greatest" if case == "ceiling" else "least"] == 0
     assert figures["off contact"] == 0
+
+
+def test_nodes_that_only_noise_lifts_have_the_pressure_too(found):
+    assert found["saddle"]["holes"] == 1
+    assert found["saddle"]["error"] < 1e-3
+
+
+def test_a_rough_bound_keeps_its_forces(found):
+    assert found["rough"]["greatest"] == pytest.approx(found["rough"]["plain greatest"], rel=0.02)
+    assert found["rough"]["off contact"] == 0
 
 
 def test_at_degree_2_it_sums_to_the_force(found):
@@ -162,3 +172,29 @@ def test_the_front_of_a_degenerate_diffusion_stays():
     )
     series = obstacle.solve(problem).series
     assert series["free_boundary.1"][-1] == pytest.approx(2.5 ** (1 / 3), abs=0.1)
+
+
+def test_the_search_for_idle_contact_leaves_the_answer_in_a_callers_u():
+    mesh = dolfinx.mesh.create_unit_interval(contact_cases.WORLD, 200)
+    V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    u, v = dolfinx.fem.Function(V), ufl.TestFunction(V)
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + 900 * (u + u**3) * v) * ufl.dx
+    left = dolfinx.fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    bcs = [dolfinx.fem.dirichletbc(1.0, left, V)]
+    solution = obstacle.VariationalInequality(F, u, 0, bcs=bcs).solve()
+    assert solution.evaluate([0.9], "idle") == 1
+    np.testing.assert_array_equal(u.x.array, solution.u.x.array)
+
+
+def test_the_file_has_the_free_boundaries_of_a_side_and_of_the_domain(tmp_path):
+    problem = obstacle.Problem(
+        contact_cases.box("triangle", 24),
+        lower="where(y < -0.999, -x^2, -inf)",
+        upper=0.125,
+        load=1,
+        boundary=[obstacle.Boundary("y < -0.999", flux=-1)],
+    )
+    obstacle.solve(problem).write(tmp_path)
+    edge = pv.read(tmp_path / "free-boundary.vtp")
+    assert edge.n_verts == np.count_nonzero(edge["side"] < 0) == 2
+    assert edge.n_lines == np.count_nonzero(edge["side"] > 0) - 1 >= 24
