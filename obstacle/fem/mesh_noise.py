@@ -12,6 +12,8 @@ they are. Averaging would remove it only slowly, and would blur every jump. So i
 2. Its interpolation error e gives the tensor B_i = integral of grad phi_i (x) grad e.
 3. The term is A : B_i. A is fitted so that this explains the roughness of the forces, which works
    for any equation. Where the forces are not rough in this way, nothing is taken from them.
+
+The rim of the contact set is its last row of nodes, which have neighbours off the bound.
 """
 
 from __future__ import annotations
