@@ -164,8 +164,9 @@ class DiscreteInequality:
             last = self._last_answer[0] + (self._last_answer[1] - datum)
         given = None if guess is None else guess.u - datum
         if isinstance(problem.operator, FormOperator):
-            last = last if guess is not None and guess.is_near else None
-            return self._defined_origin(problem.operator, flat if given is None else given, last)
+            if guess is not None and guess.is_near:  # a form's datum is zero
+                return self._defined_origin(problem.operator, guess.u, last)
+            return flat if given is None else given
         if self.matrices.has_negative_reaction and not (
             self.matrices.is_lipschitz and self.hierarchy.is_monotone
         ):
@@ -177,11 +178,10 @@ class DiscreteInequality:
         u = problem.admissible(flat)
         return flat if problem.is_solved_exactly(u, problem.operator(u)) else known
 
-    def _defined_origin(
-        self, operator: FormOperator, wanted: Reals | float, last: Reals | None
-    ) -> Reals | float:
+    def _defined_origin(self, operator: FormOperator, guess: Reals, last: Reals | None) -> Reals:
         """A guess that extrapolates earlier answers may leave the range where a form is defined."""
-        if last is not None and not self.problem.is_defined_at(self.problem.admissible(wanted)):
-            wanted = last
-        operator.form.check_defined(self.problem.admissible(wanted))
-        return wanted
+        if self.problem.is_defined_at(self.problem.admissible(guess)):
+            return guess
+        origin = guess if last is None else last
+        operator.form.check_defined(self.problem.admissible(origin))
+        return origin

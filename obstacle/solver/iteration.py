@@ -216,13 +216,7 @@ class _Monitor:
             return None
         if now < 0.9 * self.history.typical(since, _WINDOW):
             return None
-        note = f"the residual has not fallen in the last {step - since} steps"
-        if self._problem.operator.skew is not None:
-            note += (
-                ". A strong flow that spreads, or enters through a boundary without a value, "
-                "can make the solution too sensitive to compute"
-            )
-        return Ending(note)
+        return Ending(f"the residual has not fallen in the last {step - since} steps")
 
 
 def _counts(inclusion: Inclusion, result: core.Result) -> Row:

@@ -28,6 +28,10 @@ from obstacle.solver.stopping import JudgedRule, StoppingRule
 from obstacle.solver.well_posed import NOT_UNIQUE, is_monotone, refusal
 
 _AT_REST = 1e-3  # of the start's distance from the flat membrane
+_SENSITIVE = (
+    "A strong flow that spreads, or enters through a boundary without a value, can make the "
+    "solution too sensitive to compute"
+)
 _FROM_FLAT = "the start led to no solution, so this one was found from a flat start"
 
 
@@ -123,6 +127,9 @@ class Search:
             nested = NestedIteration(observer, self._dimension)
             start = nested.start(problem, own, origin, task.hierarchy.meshes)
             self.coarse_levels = nested.levels
+            if isinstance(problem.operator, FormOperator) and not problem.is_defined_at(start.u):
+                start = Start(problem.admissible(origin))  # without the smoothing of its kinks
+                problem.operator.form.check_defined(start.u)
         else:
             start = Start(problem.admissible(origin), is_near=is_near)
         self._multigrid_start = start.u
@@ -176,16 +183,22 @@ class Search:
         return problem.is_solved_exactly(flat, problem.operator(flat))
 
     def _explained(self, whole: LevelResult) -> LevelResult:
-        """With the note that says most. A later attempt's failure does not undo its cause."""
-        notes = [] if self._task.hierarchy.is_monotone else [NOT_UNIQUE]
-        if self._has_left_start:
-            notes = [_FROM_FLAT]
         if whole.status == "not-converged":
-            telling = [r for r in self._results if r.ending is not None and r.ending.names_cause]
-            if len(self._results) > 1 and telling and telling[0] is self._results[0]:
-                del telling[0]  # multigrid's iterates can run away where no others do
-            notes = [result.note for result in (*telling, whole) if result.note][:1]
-        return replace(whole, note=notes[0] if notes else None)
+            return replace(whole, note=self._reason_for_failure())
+        if self._has_left_start:
+            return replace(whole, note=_FROM_FLAT)
+        return whole if self._task.hierarchy.is_monotone else replace(whole, note=NOT_UNIQUE)
+
+    def _reason_for_failure(self) -> str | None:
+        """The first cause that an attempt names, or else how the last one ended."""
+        endings = [result.ending for result in self._results]
+        if len(endings) > 1 and self._multigrid_start is not None:
+            del endings[0]  # multigrid's iterates can run away where no others do
+        causes = [ending for ending in endings if ending is not None and ending.names_cause]
+        if (ending := causes[0] if causes else endings[-1]) is None:
+            return None
+        has_flow = self._task.problem.operator.skew is not None
+        return f"{ending.note}. {_SENSITIVE}" if has_flow and not ending.is_final else ending.note
 
     def _check_solvable(self) -> None:
         """An operator that is not monotone has a solution if it is so on the unconfined nodes.

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import solvable_cases
 from solvable_cases import loaded
+from user_forms import Setting, dx, grad, inner
 
 import obstacle
 from obstacle import Boundary, InputError, NotConvergedError, Problem, Shape, Time
+from obstacle.backend import ufl
 
-ZERO = [Boundary("all", value=0)]
 SQUARE = Problem(Shape("rectangle", cells=16), lower=-1)
 
 
@@ -141,6 +142,13 @@ def test_a_free_membrane_is_solved_only_if_its_load_balances():
         obstacle.solve(replace(free, load=1))
     with pytest.raises(NotConvergedError, match="the iterates run away"):
         obstacle.solve(replace(free, load="1 + 0*u"))
+
+
+def test_a_form_that_is_defined_only_once_its_start_is_lifted_to_the_boundary_values():
+    s = Setting(48, rim=1.0)
+    F = (inner(grad(s.u), grad(s.v)) + ufl.ln(s.u) * s.v) * dx
+    obstacle.VariationalInequality(F, s.u, 0, bcs=s.bcs).solve()
+    assert s.u.x.array == pytest.approx(1)
 
 
 @pytest.mark.parametrize("load", ["-10", "-10 - u^3"])

@@ -114,7 +114,11 @@ class _Watch:
         self._last = u.copy()
         if self._growth.has_run_away(u):
             self.ending = Ending(RAN_AWAY, has_run_away=True)
-        elif self._metric.is_stuck or (step % _WINDOW == 0 and self._is_going_nowhere(u)):
+        elif (
+            self._metric.is_stuck
+            or step == self._metric.most_steps
+            or (step % _WINDOW == 0 and self._is_going_nowhere(u))
+        ):
             typical = float(np.median(list(self._residuals)[-5:]))
             self.ending = Ending(rounding_note(typical) or _STUCK)
             if self._metric.is_at_edge:
