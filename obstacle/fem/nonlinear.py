@@ -40,10 +40,12 @@ class NonlinearForm:
             return np.full_like(u, np.nan)
         return self.space.functional(self._residual)
 
-    def jacobian(self, u: Reals, exact_sums: bool = False) -> SparseMatrix:
+    def jacobian(
+        self, u: Reals, exact_sums: bool = False, looks_nearby: bool = True
+    ) -> SparseMatrix:
         """Entries that are undefined at u, as for sqrt(u) at zero, are taken from a point nearby.
 
-        Those that are undefined there too are zero.
+        Those that are undefined there too are zero, as all of them are without `looks_nearby`.
         """
         matrix = self._assembled(u)
         if self._is_finite(matrix):
@@ -52,7 +54,7 @@ class NonlinearForm:
         # Uneven, so that the slopes are not zero either; by global number, for any partition.
         unevenness = 1 + np.sin(self.space.layout.numbers() ** 1.5) / 2
         nudge = _NUDGE * (self.space.largest(np.abs(u)) or 1.0) * unevenness
-        for sign in (1, -1):
+        for sign in (1, -1) if looks_nearby else ():
             with suppress(InputError):
                 nearby = self._assembled(u + sign * nudge)
                 for mine, its in (matrix.values, nearby.values), (matrix.diagonal, nearby.diagonal):

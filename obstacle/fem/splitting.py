@@ -57,7 +57,8 @@ def split_nonlinear(
     Laplacian if that is degenerate. Unless it is known whether the derivative `is_symmetric`, it is
     looked at in two points."""
     space, laplacian = form.space, form.space.laplacian
-    stiffness, skew = _symmetric_and_skew(space, form.jacobian(start))
+    # Next to a singularity the derivative is huge, and says nothing about later iterates.
+    stiffness, skew = _symmetric_and_skew(space, form.jacobian(start, looks_nearby=False))
     stiffness = stiffness.shifted(np.maximum(-stiffness.row_sums(), 0.0))
     ratios = _ratios(stiffness, laplacian)
     if not -space.largest(-ratios) > 1e-9 * space.largest(ratios):
