@@ -12,6 +12,7 @@ from obstacle.mesh.layout import Numbers
 from obstacle.multigrid.matrix import SparseMatrix
 
 _STEP = 1e-7  # of the heights: about the square root of the precision
+_NOISE = 1e-7  # of the magnitudes in a row: the most that rounding adds to such a quotient
 _MISMATCH = 1e-4  # of the magnitudes in a row, far more than a difference quotient errs by
 
 
@@ -41,7 +42,11 @@ class FiniteDifferences:
     def _by_columns(
         self, jacobian: SparseMatrix, derivative: Callable[[Reals], Reals]
     ) -> SparseMatrix:
-        """An entry stays as it is if the step leaves the residual's domain."""
+        """What the quotients cannot tell from the given entries and row sums stays as it is.
+
+        Their rounding would otherwise tie a very stiff region to its place. An entry also stays if
+        the step leaves the residual's domain.
+        """
         if self._colours is None:
             self._colours = colour_columns(jacobian)
         colours, rows = self._colours, jacobian.rows()
@@ -53,8 +58,14 @@ class FiniteDifferences:
             entries = is_moved[jacobian.columns] & is_finite[rows]
             values[entries] = change[rows[entries]]
             np.copyto(diagonal, change, where=is_moved & is_finite)
-        matrix = replace(jacobian, values=values, diagonal=diagonal, sums=None)
-        return replace(matrix, sums=matrix.row_sums())
+        quotients = replace(jacobian, values=values, diagonal=diagonal, sums=None)
+
+        noise = _NOISE * absolute_row_sums(quotients)
+        sums, given_sums = quotients.row_sums(), jacobian.row_sums()
+        sums = np.where(np.abs(sums - given_sums) <= noise, given_sums, sums)
+        values = np.where(np.abs(values - jacobian.values) <= noise[rows], jacobian.values, values)
+        diagonal = sums - np.bincount(rows, values, minlength=sums.size)
+        return replace(jacobian, values=values, diagonal=diagonal, sums=sums)
 
 
 def absolute_row_sums(matrix: SparseMatrix) -> Reals:

@@ -12,7 +12,7 @@ from obstacle.fem.conditions import Conditions
 from obstacle.fem.matrices import Matrices
 from obstacle.fem.user_form import UserForm
 from obstacle.solver.clock import Clock
-from obstacle.solver.form_verdict import FormVerdict, answer_size
+from obstacle.solver.form_verdict import FormVerdict, answer_size, has_matrix_of
 from obstacle.solver.inequality import DiscreteInequality, Guess, Outcome
 from obstacle.solver.iteration import Observer
 from obstacle.solver.norms import H1Norm
@@ -28,6 +28,7 @@ class FormSolver:
         self._form, self._space = form, form.space
         self.inequality = DiscreteInequality(form.space)
         self._answer: Reals | None = None  # the last one
+        self._matrices: Matrices | None = None  # likewise
 
     def solve(
         self, unloaded: Conditions, start: Reals, tolerance: float, max_steps: int, clock: Clock
@@ -47,8 +48,7 @@ class FormSolver:
                 and not self._is_operator_right(verdict, max_steps)
             )
         if is_misstated:
-            form.stop_restating()
-            self.inequality, self._answer = DiscreteInequality(self._space), None
+            self._stop_restating()
             return self.solve(unloaded, start, tolerance, max_steps, clock)
         with clock.stage("solve"):
             if _is_converged(outcome) and not verdict.is_solution():
@@ -68,6 +68,17 @@ class FormSolver:
         admissible = bounds.clip(np.where(dirichlet, unloaded.values, start))
         matrices, load = form.assemble(admissible, bounds, dirichlet)
         self._update(matrices, replace(unloaded, load=load))
+        is_new, self._matrices = matrices is not self._matrices, matrices
+        if form.is_restated and is_new and not self._has_right_matrix():
+            self._stop_restating()
+            self._assemble(unloaded, start)
+
+    def _has_right_matrix(self) -> bool:
+        return has_matrix_of(self._form, self.inequality.problem.operator)
+
+    def _stop_restating(self) -> None:
+        self._form.stop_restating()
+        self.inequality, self._answer = DiscreteInequality(self._space), None
 
     def _update(self, matrices: Matrices, conditions: Conditions) -> None:
         has_multiplier = _takes_multiplier(matrices, conditions.dirichlet)
@@ -104,7 +115,7 @@ class FormSolver:
         """Where it differs from F by more than rounding, see how far that moves the answer."""
         if (error := verdict.operator_error()) is None:
             return True
-        if self._space.total(~np.isfinite(error)):
+        if self._space.total(~np.isfinite(error)) or not self._has_right_matrix():
             return False
         matrices, conditions = self.inequality.matrices, self.inequality.conditions
         try:

@@ -14,12 +14,15 @@ from functools import cached_property
 import numpy as np
 
 from obstacle.compiled import Reals
+from obstacle.fem.operators import Operator
+from obstacle.fem.user_form import UserForm
 from obstacle.solver.discrete import DiscreteProblem
 from obstacle.solver.norms import H1Norm, relative
 
 _EPSILON = math.ulp(1.0)
 # Of the sum of the magnitudes of a row's terms. Two ways to add them up differ by less.
 _ROUNDING = 64 * _EPSILON
+_MATRIX_ERROR = 1e-6  # of a row: a matrix that is this near can measure the rest of its error
 _PROMISE = 10  # tolerances: how far a converged answer may be from the discrete solution
 _SHIFT = 3  # tolerances: how much of that a difference between the two operators may use
 
@@ -40,13 +43,17 @@ class FormVerdict:
         """F less the solver's operator, at u. None if rounding explains it in every row.
 
         Then u solves the caller's problem as well as it does the solver's, but for changes in the
-        last digits of the matrix and the load.
+        last digits of the matrix and the load. Against a flow even those can matter, so there the
+        difference must be small beside the load and the forces too.
         """
-        difference = np.where(
-            self.problem.dirichlet, 0.0, self.forces - self.problem.operator(self.u)
-        )
-        is_rounding = np.abs(difference) <= self._rounding
-        return difference if self.problem.layout.total(float(not is_rounding.all())) else None
+        problem, total = self.problem, self.problem.layout.total
+        difference = np.where(problem.dirichlet, 0.0, self.forces - problem.operator(self.u))
+        if total(float(not (np.abs(difference) <= self._rounding).all())):
+            return difference
+        if problem.operator.is_symmetric:
+            return None
+        driving = total(np.abs(problem.operator.load).sum() + np.abs(self.forces).sum())
+        return difference if total(np.abs(difference).sum()) > self.tolerance * driving else None
 
     def is_near(self, corrected: Reals) -> bool:
         """Whether u can stand, given the answer with the `operator_error` taken off the load."""
@@ -82,6 +89,23 @@ class FormVerdict:
         """The error that rounding can leave in each entry of F."""
         height = self.problem.layout.greatest(np.abs(self.u).max(initial=0.0))
         return _ROUNDING * (height * self.row_magnitudes + np.abs(self.problem.operator.load))
+
+
+def has_matrix_of(form: UserForm, operator: Operator) -> bool:
+    """Whether a linear `operator` acts on rough values as the form does.
+
+    The answer cannot show that: a region that is wrongly taken for rigid hardly deforms, and then
+    hides any force that would deform it.
+    """
+    layout, load = form.space.layout, operator.load
+    rough = np.random.default_rng(layout.comm.rank).random(layout.size)
+    magnitudes = form.row_magnitudes(rough)
+    deflections = np.divide(np.abs(load), magnitudes, out=np.zeros_like(load), where=magnitudes > 0)
+    height = layout.greatest(deflections.max(initial=0.0)) or 1.0  # the load must not drown it
+    rough *= height
+    difference = form.forces(rough) - (operator.jacobian(rough) @ rough - load)
+    is_close = np.abs(difference) <= _MATRIX_ERROR * (height * magnitudes + np.abs(load))
+    return not layout.total(float(not is_close.all()))
 
 
 def answer_size(norm: H1Norm, u: Reals, start: Reals, cells: float, tolerance: float) -> Reals:

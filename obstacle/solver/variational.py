@@ -139,6 +139,8 @@ class VariationalInequality:
                 if can_assess(measures):
                     sides = (self._continuous(work, *side) for side in _SIDES)
                     solution = assess(measures, state(dirichlet, *sides)).added_to(solution)
+        # Once more and last, because whatever evaluates the form moves u.
+        self._u.x.array[:] = measures.u[: given.size]
         solution.summary.update(clock.costs(space.comm))
         return solution
 

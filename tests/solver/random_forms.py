@@ -338,7 +338,8 @@ class Judge:
     def _derivative(self, u, forces):
         """By differences if UFL's is not that of the assembled F. FFCx can make it so, where a
         rule of one point meets another rule."""
-        jacobian, step = self._matrix(self._jacobian), 1e-7
+        jacobian, height = self._matrix(self._jacobian), max(np.abs(u).max(), 1.0)
+        step = height * (1e-7 if "nonlinear" in self.draw.kind else 1.0)
 
         def quotients(directions):
             moved = np.array([self._own_forces(u + step * direction) for direction in directions])

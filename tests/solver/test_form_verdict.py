@@ -68,7 +68,7 @@ def has_fallen_back(solution):
     return any("worked on F itself" in note for note in solution.summary["notes"])
 
 
-@pytest.mark.parametrize("factor", [1 + 1e-6, 1.2, 50.0])
+@pytest.mark.parametrize("factor", [1 + 5e-7, 1.2, 50.0])
 def test_a_wrong_matrix_is_caught(monkeypatch, factor):
     corrupt_matrix(monkeypatch, factor)
     step = Step()
@@ -80,14 +80,24 @@ def test_a_wrong_matrix_is_caught(monkeypatch, factor):
 def test_it_is_caught_at_any_scale(monkeypatch, sizes):
     plain = Step()
     plain.inequality.solve()
-    corrupt_matrix(monkeypatch, 1 + 1e-5)
+    corrupt_matrix(monkeypatch, 1 + 5e-7)
     step = Step(**sizes)
     assert has_fallen_back(step.inequality.solve())
     assert step.s.distance(plain.s.u.x.array + sizes.get("offset", 0)) < 1e-7
 
 
+def test_a_region_that_is_wrongly_rigid_is_caught(monkeypatch):
+    """By its own matrix, the forces in it would hardly move the answer."""
+    step = Step(contrast=1e10)
+    step.inequality.solve()
+    monkeypatch.setattr(Watch, "has_changed", lambda watch: watch._seen is None)
+    step.k.x.array[:] = 1
+    assert has_fallen_back(step.inequality.solve())
+    assert step.error() < 1e-7
+
+
 def test_a_far_start_excuses_nothing(monkeypatch):
-    corrupt_matrix(monkeypatch, 1 + 1e-5)
+    corrupt_matrix(monkeypatch, 1 + 5e-7)
     step = Step()
     step.s.u.x.array[:] = 1e12
     assert has_fallen_back(step.inequality.solve())

@@ -78,7 +78,7 @@ def test_a_further_solve_redoes_only_what_changed(work):
     assert redone() == {"vectors": 1}
     assert inequality.solve().steps == 1
     stiffness.interpolate(lambda x: 1 + x[0])
-    assert redone() == {"matrices": 1, "vectors": 3, "hierarchies": 1}
+    assert redone() == {"matrices": 1, "vectors": 4, "hierarchies": 1}
     s.mesh.geometry.x[:, 0] *= 1.5
     assert "transfers" in redone()
 
