@@ -44,7 +44,7 @@ class FormVerdict:
 
         Then u solves the caller's problem as well as it does the solver's, but for changes in the
         last digits of the matrix and the load. Against a flow even those can matter, so there the
-        difference must be small beside the load and the forces too.
+        difference must be small beside the load too.
         """
         problem, total = self.problem, self.problem.layout.total
         difference = np.where(problem.dirichlet, 0.0, self.forces - problem.operator(self.u))
@@ -52,8 +52,8 @@ class FormVerdict:
             return difference
         if problem.operator.is_symmetric:
             return None
-        driving = total(np.abs(problem.operator.load).sum() + np.abs(self.forces).sum())
-        return difference if total(np.abs(difference).sum()) > self.tolerance * driving else None
+        load = total(np.abs(problem.operator.load).sum())
+        return difference if total(np.abs(difference).sum()) > self.tolerance * load else None
 
     def is_near(self, corrected: Reals) -> bool:
         """Whether u can stand, given the answer with the `operator_error` taken off the load."""
