@@ -65,7 +65,7 @@ class FloatingParts:
         """
         density = self._weights
         if absorption is not None:
-            has_reaction = self.at_nodes(1.0 * self.have_reaction(absorption)) > 0
+            has_reaction = self.at_nodes(self.have_reaction(absorption).astype(np.float64)) > 0
             density = np.where(has_reaction, np.abs(absorption), density)
         return density / self.at_nodes(self.sums(density), 1.0)
 

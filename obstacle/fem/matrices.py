@@ -144,6 +144,7 @@ def assemble_matrices(
         is_lipschitz=law is None or law.is_area,
         absorption=absorption,
         has_negative_reaction=has_negative,
+        is_callers_form=False,
         laplacian=laplacian,
         least_diffusion=least,
         diffusion_range=diffusion_range,

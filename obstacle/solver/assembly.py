@@ -32,6 +32,7 @@ from obstacle.problem.variables import substituted, variables
 from obstacle.solver.inequality import DiscreteInequality
 
 _GREATEST_HEIGHT = 1e150  # norms sum the squares of heights
+_GREATEST_EXPONENT = 290  # of ten, in a p-Laplacian's energy; doubles end at 308
 
 
 @dataclass(frozen=True)
@@ -193,6 +194,11 @@ class Assembler:
         density = substituted(problem.load, u=space.largest(start))
         loaded = replace(conditions, load=conditions.load + self._load(space, space.test, density))
         slope = typical_slope(space, loaded, start, mean or 1.0, problem.p)
+        if abs(problem.p * math.log10(slope)) > _GREATEST_EXPONENT:
+            raise InputError(
+                f"the data suggest slopes of about {slope:g}, whose power p = {problem.p:g} is "
+                "beyond double precision. Choose units in which the slopes are near 1"
+            )
         given = problem.regularisation
         return Law(problem.p, REGULARISATION * slope if given is None else float(given), slope)
 

@@ -160,21 +160,12 @@ class NoiseVerdict(Verdict):
     converged if Newton's correction is no larger than those moves.
     """
 
-    def __init__(
-        self,
-        newton: ErrorMeasure,
-        norm: H1Norm,
-        size: Callable[[Reals, float], Reals],
-        start: Reals,
-        tolerance: float,
-        max_steps: int,
-    ) -> None:
-        super().__init__(newton, norm, size, start, tolerance, max_steps)
-        # Inside a form, a u near zero is rounded against constants such as 1, or against its start.
-        self._least_height = _NEAR_ZERO * min(self._height(start), 1.0)
-        self._move = math.inf
+    _move = math.inf  # the last one, in the maximum norm
 
     def __call__(self, u: Reals, pressure: float) -> float:
+        if not self._step:
+            # In a form, a u near zero is rounded against constants such as 1, or against its start.
+            self._least_height = _NEAR_ZERO * min(self._height(self._last), 1.0)
         before, self._move = self._move, self._height(u - self._last)
         height = max(self._height(u), self._least_height)
         is_noise = before <= self._move <= min(self.tolerance, _MOST_NOISE) * height

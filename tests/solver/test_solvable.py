@@ -165,6 +165,13 @@ def test_a_large_exponent_in_two_dimensions_nears_the_distance_from_the_rim():
     assert obstacle.solve(problem).evaluate([0.5, 0.5]) == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.parametrize("height", [1e-5, 1e5])
+def test_slopes_whose_power_is_beyond_double_precision_are_refused(height):
+    ends = [Boundary("left", value=0), Boundary("right", value=height)]
+    with pytest.raises(InputError, match="p = 100 is beyond double precision"):
+        obstacle.solve(loaded("large-p", load=0, boundary=ends))
+
+
 @pytest.mark.parametrize("end", [1e-320, 5e-324, 1.7e308])
 def test_a_time_beyond_double_precision_is_refused(end):
     with pytest.raises(InputError, match=r"time.end: .* too (short|long) a time"):
