@@ -180,7 +180,8 @@ def _accuracy(bound: Mapping[str, Any] | None) -> str:
     if math.isfinite(bound["relative"]):
         size += f", or {rounded(100 * bound['relative']):.3g} % of u's"
     if bound["guaranteed"]:
-        return f"the error is at most {size} (guaranteed)"
+        proviso = ", if the samples show all of the data" if bound.get("sampled") else ""
+        return f"the error is at most {size} (guaranteed{proviso})"
     return f"the error is about {size} (an estimate, not guaranteed: {bound['reason']})"
 
 

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from obstacle.compiled import Reals
+from obstacle.estimation.fits import linear_part
 from obstacle.estimation.lattice import opposite
-from obstacle.estimation.moments import CellMoments, Facets, linear_part
+from obstacle.estimation.moments import CellMoments, Facets
 from obstacle.estimation.patches import equilibration
 from obstacle.estimation.solved import Solved
 from obstacle.estimation.statement import NoGuaranteeError
 from obstacle.fem.contact import contact_weights, density
 from obstacle.fem.floating import FloatingParts
+from obstacle.fem.sampling import point_text
 from obstacle.fem.space import Lagrange
 from obstacle.mesh.layout import owners
 from obstacle.mesh.ordering import seats_of
@@ -46,17 +48,19 @@ class Equilibrium:
         loads = self._at_nodes(cells.sources, [f.density(self._on(f, u)) for f in natural])
         held = self._at_nodes(
             np.broadcast_to(cells.reaction_forces(u), cells.sources.shape),
-            [facets.robin * (facets.points @ self._on(facets, u)) for facets in natural],
+            [f.at_points(f.robin) * (f.points @ self._on(f, u)) for f in natural],
         )
         level = space.total(space.integrals * u) / space.total(space.integrals)
         self.norm = math.sqrt(max(space.total(elastic * (u - level) + held * u), 0.0))
 
+        self.has_free_parts = self._check_free_parts()
         contact = self._contact_forces(elastic - loads, loads)
         self.pressure = density(contact, contact_weights(space, solved.conditions))
         space.layout.update(self.pressure)
-        self.correction, self.imbalance = self._balance(loads + contact - elastic, is_constant)
+        self.unbalanced = loads + contact - elastic
+        self.correction, self.imbalance = self._balance(self.unbalanced, is_constant)
         self.sources = cells.sources
-        if cells.masses is not None:
+        if cells.reaction is not None:
             self.sources = cells.sources - cells.reaction_forces(self.correction)
 
     def flows(self, is_open: Any) -> Reals:
@@ -74,6 +78,36 @@ class Equilibrium:
         if space.layout.total(float(broken)):
             raise NoGuaranteeError("parts of the mesh meet in a point or along an edge only")
         return flows
+
+    def generous_dual_norm(self, masses: Reals) -> float:
+        """A multiple of multigrid's estimate, for a load with these integrals over the cells."""
+        width = self._cells.vertices.shape[1]
+        forces = self._at_nodes(np.repeat(masses[:, None] / width, width, axis=1))
+        return _SAFETY * self._dual_norm(forces * self._free)
+
+    def _dual_norm(self, forces: Reals) -> float:
+        multigrid, layout = self._solved.multigrid, self._solved.space.layout
+        multigrid.truncate(self._free)
+        return math.sqrt(abs(layout.total(multigrid.local_dual_square(forces))))
+
+    def _check_free_parts(self) -> bool:
+        """Whether the solver found a part that only the bounds hold, and was right about that."""
+        solved, cells = self._solved, self._cells
+        if (parts := solved.floating) is None:
+            return False
+        is_free = parts.sums(np.abs(solved.stiffness.row_sums())) == 0
+        is_held = np.zeros(solved.space.layout.size, np.bool_)
+        if cells.reaction is not None:
+            is_held[cells.vertices[cells.reaction.high > 0]] = True
+        for facets in self._natural:
+            has_robin = np.broadcast_to(facets.robin.high > 0, facets.cells.shape)
+            is_held[cells.vertices[facets.cells[has_robin]]] = True
+        place = solved.space.first_place(is_held & (parts.at_nodes(1.0 * is_free) > 0))
+        if place is not None:
+            raise NoGuaranteeError(
+                f"the mesh is too coarse for the reaction or robin near {point_text(place)}"
+            )
+        return bool(is_free.any())
 
     def _on(self, facets: Facets, u: Reals) -> Reals:
         return np.asarray(u[self._cells.vertices[facets.cells].T])
@@ -134,8 +168,8 @@ class Equilibrium:
             numbers = space.layout.numbers().astype(float)
             free &= numbers != parts.at_nodes(np.where(is_free, parts.greatest(numbers), -1), -1)
         residual *= free
-        multigrid.truncate(free)
-        first = math.sqrt(abs(space.layout.total(multigrid.local_dual_square(residual))))
+        self._free = free
+        first = self._dual_norm(residual)
         correction, left, goal = np.zeros_like(residual), first, _BALANCED * max(self.norm, first)
         if left > goal:
             if not is_constant:

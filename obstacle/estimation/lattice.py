@@ -52,6 +52,13 @@ class Lattice:
         nodes = np.flatnonzero(self._grid[:, entity].sum(axis=1) == self._steps)
         return nodes[np.lexsort(self._grid[nodes][:, (*entity[1:], entity[0])].T[::-1])]
 
+    @cached_property
+    def cubic_nodes(self) -> Numbers | slice:
+        """The nodes of a single cubic on the whole simplex, in the order of its own lattice."""
+        if self.pieces == 1:
+            return slice(None)
+        return np.flatnonzero((self._grid % self.pieces == 0).all(axis=1))
+
     def inset(self, entity: tuple[int, ...]) -> Reals:
         """The reference coordinates of those nodes, a hair inside the entity."""
         nodes = self.nodes[self.on(entity)] * (1 - _INSET)

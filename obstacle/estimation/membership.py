@@ -54,6 +54,10 @@ class Members:
             if (some := places[self._parts[entity][rows] == k]).size:
                 yield k, entity, some
 
+    def cells(self, part: int, entity: tuple[int, ...]) -> Any:
+        """Those that have one of the `kinds`."""
+        return self._cells[self._parts[entity] == part].astype(np.int32)
+
     def facet_bits(self) -> Any:
         """For each cell, a bit for each vertex whose opposite facet is a member."""
         bits = np.zeros(self.touch.size, np.uint32)

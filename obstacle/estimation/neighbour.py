@@ -1,111 +1,161 @@
-"""A function near u that meets the bounds and the boundary values everywhere, not only at nodes."""
+"""A continuous piecewise cubic near u, which follows the bounds and the boundary values.
+
+It is made from samples of those data. `admissible.py` finds what it still lacks.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from obstacle.compiled import Flags, Reals
+from obstacle.estimation.cubics import cubics
+from obstacle.estimation.excess import Datum
 from obstacle.estimation.jumps import jump_finder
-from obstacle.estimation.lattice import Lattice, entity_rule, extension, lattice
+from obstacle.estimation.lattice import Lattice, extension, lattice
 from obstacle.estimation.membership import Members
-from obstacle.estimation.moments import areas, volumes
+from obstacle.estimation.setting import Setting
 from obstacle.estimation.solved import Solved
-from obstacle.estimation.statement import Statement
 from obstacle.fem.batches import Batch, Points, batches
 from obstacle.fem.nodal_bounds import NO_BOUND
-from obstacle.fem.sampling import Field, is_ufl
+from obstacle.fem.sampling import is_ufl
 from obstacle.parallel import together
 
-type Departure = Callable[[Batch], Reals]  # data less its linear interpolant, at lattice nodes
+# Data less their linear interpolant, at the nodes of a lattice; or one zero, for linear data.
+type Departure = Callable[[Batch], Reals]
 
 
 @dataclass(frozen=True)
-class Side:
-    sign: float  # 1 for the lower bound
-    field: Field
-    nodal: Reals
+class Constraints:
+    sides: list[Datum]
+    values: list[Datum]  # one for each part of `valued`
+    valued: Members
+    thin: Members | None  # where the bounds apply, if only on the boundary
 
 
 @dataclass(frozen=True)
 class Shift:
-    """The neighbour less u, in the cells of a batch that are `moved`."""
+    """A piecewise cubic less u, in the cells where the two may differ."""
 
-    moved: Flags
-    values: Reals  # at the lattice's nodes
-    work: Reals  # of the pressure on the gap that the neighbour leaves
+    cells: Any  # in order
+    coefficients: Reals  # Bernstein's: (node, cell)
+
+    def in_cells(self, cells: Any) -> Reals:
+        found = np.zeros((len(self.coefficients), len(cells)))
+        _, mine, theirs = np.intersect1d(self.cells, cells, assume_unique=True, return_indices=True)
+        found[:, theirs] = self.coefficients[:, mine]
+        return found
 
 
 class Neighbour:
-    """Where u touches a bound at the nodes, it follows the bound between them.
+    """Samples the data at the nodes of `grid`, to see that they are continuous and do not cross.
 
-    It is known at the nodes of `grid` in `cells`, or in all for None. `faults` gathers the reasons
-    why this rank has none. Making one is collective.
+    Making one is collective, as is `following`. Both may raise `NoGuaranteeError`.
     """
 
     def __init__(
-        self,
-        solved: Solved,
-        statement: Statement,
-        sides: list[Side],
-        members: tuple[Members, Members | None],
-        pressure: Reals,
-        grid: Lattice,
-        cells: Any,
+        self, solved: Solved, setting: Setting, constraints: Constraints, grid: Lattice
     ) -> None:
-        space, u = solved.space, solved.u
-        self._solved, self._sides, self._pressure, self._grid = solved, sides, pressure, grid
-        self._valued, self._thin = members
-        self._vertices, self._cell = space.V.dofmap.list, tuple(range(grid.tdim + 1))
-        self.noise = 1e-9 * (space.relief(u)) + 1e-13 * space.largest(abs(u))
-        self.faults: set[str] = set()
-        self.points = Points(space.domain, grid.inset(self._cell))
+        self._solved, self._setting, self._constraints = solved, setting, constraints
+        self._grid, self._basis = grid, cubics(grid.tdim)
+        self._vertices, self._cell = solved.space.V.dofmap.list, tuple(range(grid.tdim + 1))
+        self._points = Points(solved.space.domain, grid.inset(self._cell))
+        self._faults: dict[str, list[Any]] = defaultdict(list)  # the cells that have each
         self._values = {
-            (k, entity): self._departure(statement.valued[k][1], u, entity)
-            for k, entity in self._valued.kinds
+            (k, entity): self._departure(constraints.values[k], entity)
+            for k, entity in constraints.valued.kinds
         }
-        places = [self._cell] if self._thin is None else [entity for _, entity in self._thin.kinds]
-        self._bounds = {
-            entity: [self._departure(side.field, side.nodal, entity) for side in sides]
-            for entity in places
-        }
-        touching = np.flatnonzero(self._valued.touch).astype(np.int32)
-        self._lifted = touching if cells is None else np.intersect1d(touching, cells)
+        touching = np.flatnonzero(constraints.valued.touch).astype(np.int32)
         none = np.empty((len(grid.nodes), 0)), np.empty((len(grid.nodes), 0), np.bool_)
-        with together(space.comm):
-            lifts = [none, *map(self._new_lift, batches(self.points, self._lifted))]
+        with together(solved.space.comm):
+            lifts = [none, *map(self._new_lift, batches(self._points, touching))]
         self._lifts = [np.hstack(parts) for parts in zip(*lifts, strict=True)]
+        self._touching = touching
+        # It has the boundary values, and takes no notice of the bounds.
+        self.plain = Shift(touching, self._basis.from_values @ self._lifts[0][grid.cubic_nodes])
 
-    def __call__(self, batch: Batch) -> Shift:
+    def following(self, cells: Any, is_rough: Flags) -> Shift:
+        """Where u touches a bound at the nodes, this follows the bound between them.
+
+        Outside `cells`, u is known to be far from the bounds. On an edge, a face or a cell whose
+        vertices are all `is_rough`, a bound may jump, and is not followed.
+        """
+        thin, sides = self._constraints.thin, self._constraints.sides
+        entities = [self._cell] if thin is None else [entity for _, entity in thin.kinds]
+        departures = {e: [self._departure(side, e) for side in sides] for e in entities}
+        parts = [(np.empty(0, np.int32), np.empty((len(self._basis.nodes), 0)))]
+        with together(self._solved.space.comm):
+            for batch in batches(self._points, cells):
+                if thin is None:
+                    parts.append(self._in_cells(batch, departures[self._cell], is_rough))
+                else:
+                    parts.append((batch.cells, self._on_boundary(batch, departures)))
+        self._report_faults()
+        return Shift(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+    def _report_faults(self) -> None:
+        comm, everywhere = self._solved.space.comm, self._setting.cells
+        for fault in sorted(set().union(*comm.allgather(set(self._faults)))):
+            is_faulty = np.zeros(len(everywhere.cells), np.bool_)
+            for cells in self._faults[fault]:
+                is_faulty[cells] = True
+            everywhere.withdraw_where(is_faulty, fault)
+
+    def _note(self, fault: str, batch: Batch, is_faulty: Any) -> None:
+        if is_faulty.any():
+            self._faults[fault].append(batch.cells[np.broadcast_to(is_faulty, batch.cells.shape)])
+
+    def _in_cells(
+        self, batch: Batch, samplers: list[Departure], is_rough: Flags
+    ) -> tuple[Any, Reals]:
+        """The cells of a batch in which the shift may not be zero, and its coefficients."""
         vertices = self._vertices.take(batch.cells, axis=0).T.astype(np.intp, order="C")
-        moved = self._valued.touch[batch.cells]
-        if self._thin is not None:
-            moved |= self._thin.touch[batch.cells]
-            batch, vertices = batch[moved], vertices[:, moved]
-            lift, fixed = self._lift(batch)
-            return Shift(moved, *self._follow_thin(batch, vertices, lift, fixed))
-
-        departures = [departure(batch) for departure in self._bounds[self._cell]]
-        for side, departure in zip(self._sides, departures, strict=True):
-            gaps = side.sign * (self._solved.u.take(vertices) - side.nodal.take(vertices))
-            reach = departure.max(axis=0) if side.sign > 0 else -departure.min(axis=0)
-            moved |= (gaps.min(axis=0) <= reach) & (gaps.any(axis=0) | (len(departure) > 1))
-        if self._solved.floating is not None:  # its pressure may act where u is off the bounds
-            moved |= self._pressure.take(vertices).any(axis=0)
+        moved = self._constraints.valued.touch[batch.cells]
+        departures = [sample(batch) for sample in samplers]
+        for side, departure in zip(self._constraints.sides, departures, strict=True):
+            if len(departure) > 1:
+                gaps = side.sign * (self._solved.u.take(vertices) - side.nodal.take(vertices))
+                coefficients = self._basis.from_values @ departure[self._grid.cubic_nodes]
+                reach = [(side.sign * each).max(axis=0) for each in (departure, coefficients)]
+                moved |= gaps.min(axis=0) <= np.maximum(*reach)
         batch, vertices = batch[moved], vertices.compress(moved, axis=1)
         departures = [d if len(d) == 1 else d.compress(moved, axis=1) for d in departures]
-        values, work = self._follow(self._cell, vertices, departures, *self._lift(batch))
-        return Shift(moved, values, work * volumes(batch.frame(self.points)))
+        lift, fixed = self._lift(batch)
+        shift = self._follow(batch, self._cell, vertices, departures, lift, fixed)
+        if (some := np.flatnonzero(is_rough[vertices].any(axis=0))).size:
+            is_followed = self._basis.nodes @ ~is_rough[vertices[:, some]] > 0
+            plain = self._basis.from_values @ lift[self._grid.cubic_nodes][:, some]
+            shift[:, some] = np.where(is_followed, shift[:, some], plain)
+        return batch.cells, shift
+
+    def _on_boundary(self, batch: Batch, samplers: dict[tuple[int, ...], list[Departure]]) -> Reals:
+        """The change that the bounds make on an edge or a facet is carried into the cell."""
+        thin, grid, cubic = self._constraints.thin, self._grid, self._basis.grid
+        assert thin is not None
+        vertices, (lift, fixed) = self._vertices[batch.cells].T, self._lift(batch)
+        shift = lift[grid.cubic_nodes]
+        for _, entity, some in thin.among(batch.cells):
+            departures = [sample(batch[some]) for sample in samplers[entity]]
+            if len(entity) > 1:
+                place, corners = (grid.on(entity)[:, None], some), vertices[list(entity)][:, some]
+                wanted = self._follow(
+                    batch[some], entity, corners, departures, lift[place], fixed[place]
+                )
+                wanted = cubics(len(entity) - 1).to_values @ wanted
+                change = wanted - shift[cubic.on(entity)[:, None], some]
+                shift[:, some] += extension(cubic, entity) @ change
+        return np.asarray(self._basis.from_values @ shift)
 
     def _lift(self, batch: Batch) -> tuple[Reals, Flags]:
         """Of the boundary data's interpolation error; and the lattice nodes that have a value."""
         lift, fixed = (np.zeros((len(a), len(batch.cells)), a.dtype) for a in self._lifts)
-        some = np.flatnonzero(self._valued.touch[batch.cells])
-        columns = np.searchsorted(self._lifted, batch.cells[some])
+        some = np.flatnonzero(self._constraints.valued.touch[batch.cells])
+        columns = np.searchsorted(self._touching, batch.cells[some])
         lift[:, some], fixed[:, some] = (table[:, columns] for table in self._lifts)
         return lift, fixed
 
@@ -113,103 +163,86 @@ class Neighbour:
         grid = self._grid
         lift = np.zeros((len(grid.nodes), len(batch.cells)))
         fixed = np.zeros(lift.shape, np.bool_)
-        for k, entity, some in self._valued.among(batch.cells):
+        for k, entity, some in self._constraints.valued.among(batch.cells):
             place = grid.on(entity)[:, None], some
-            lift[:, some] += extension(grid, entity) @ (
-                self._values[k, entity](batch[some]) - lift[place]
+            wanted = self._values[k, entity](batch[some])
+            change = wanted - lift[place]
+            # Two parts of the boundary that meet along an edge have to agree there.
+            limit = 1e3 * self._setting.noise + 1e-4 * np.abs(wanted).max(axis=0)
+            disagrees = (np.abs(change) * fixed[place] > limit).any(axis=0)
+            self._note(
+                f"{self._constraints.values[k].field.name} has a jump", batch[some], disagrees
             )
+            lift[:, some] += extension(grid, entity) @ change
             fixed[place] = True
         return lift, fixed
 
     def _follow(
         self,
+        batch: Batch,
         entity: tuple[int, ...],
         vertices: Any,
         departures: list[Reals],
         lift: Reals,
         fixed: Flags,
-    ) -> tuple[Reals, Reals]:
-        """The shift at the lattice nodes of an entity, and the mean of the work over it."""
-        solved, hats = self._solved, self._grid.nodes[self._grid.on(entity)]
-        u, shift, rooms = solved.u.take(vertices), lift.copy(), []
-        is_corner = np.isin(self._cell, entity)[:, None]
-        for side, departure in zip(self._sides, departures, strict=True):
-            gaps = np.where(is_corner, side.nodal.take(vertices) - u, 0.0)
+    ) -> Reals:
+        """The shift's coefficients on an entity with these vertices, from samples on it."""
+        solved, own = self._solved, lattice(len(entity) - 1, self._grid.pieces)
+        basis, sides = cubics(own.tdim), self._constraints.sides
+        free, rooms = basis.from_values @ lift[own.cubic_nodes], []
+        coefficients = free.copy()
+        for side, departure in zip(sides, departures, strict=True):
+            gaps = side.nodal.take(vertices) - solved.u.take(vertices)
             if len(departure) > 1:
                 touches = (gaps == 0) & ~solved.conditions.dirichlet.take(vertices)
+                bulge = side.sign * basis.from_values @ departure[own.cubic_nodes]
                 # It sinks after a bound that recedes; one that bulges moves it by the clipping.
-                shift += (hats @ touches) * side.sign * np.minimum(side.sign * departure, 0.0)
-            rooms.append(departure + hats @ gaps)
-        for side, room in zip(self._sides, rooms, strict=True):
-            (np.maximum if side.sign > 0 else np.minimum)(shift, room, out=shift)
+                coefficients += (basis.nodes @ touches) * side.sign * np.minimum(bulge, 0.0)
+            rooms.append(departure + own.nodes @ gaps)
 
-        slack, work = 1e3 * self.noise, np.zeros(shift.shape[1])
-        if len(rooms) == 2 and (rooms[0] > rooms[1] + slack).any():
-            self.faults.add("the bounds cross between the nodes")
-        if (np.abs(shift[fixed] - lift[fixed]) > slack).any():
-            self.faults.add("the boundary values cross a bound between the nodes")
-        for side, room in zip(self._sides, rooms, strict=True):
-            pressure = np.maximum(side.sign * self._pressure.take(vertices), 0.0)
-            work += side.sign * (pressure * (_tests(self._grid, entity) @ (shift - room))).sum(
-                axis=0
-            )
-        return shift, np.maximum(work, 0.0)
+        slack, is_fixed = 1e3 * self._setting.noise, fixed[own.cubic_nodes]
+        if len(rooms) == 2:
+            self._note("the bounds cross", batch, (rooms[0] > rooms[1] + slack).any(axis=0))
+        for side, room in zip(sides, rooms, strict=True):
+            if is_fixed.any():
+                crosses = (fixed & (side.sign * (room - lift) > slack)).any(axis=0)
+                self._note("the boundary values cross a bound", batch, crosses)
+            clip = np.maximum if side.sign > 0 else np.minimum
+            coefficients = clip(coefficients, basis.from_values @ room[own.cubic_nodes])
+        return np.where(is_fixed, free, coefficients)
 
-    def _follow_thin(
-        self, batch: Batch, vertices: Any, lift: Reals, fixed: Flags
-    ) -> tuple[Reals, Reals]:
-        assert self._thin is not None
-        grid, shift, work = self._grid, lift.copy(), np.zeros(len(batch.cells))
-        for _, entity, some in self._thin.among(batch.cells):
-            place, part = (grid.on(entity)[:, None], some), batch[some]
-            departures = [departure(part) for departure in self._bounds[entity]]
-            wanted, mean = self._follow(
-                entity, vertices[:, some], departures, lift[place], fixed[place]
-            )
-            shift[:, some] += extension(grid, entity) @ (wanted - shift[place])
-            if len(entity) == grid.tdim:  # an inner facet counts twice, which errs on the safe side
-                work[some] += mean * areas(part.frame(self.points), entity)
-        return shift, work
-
-    def _departure(self, field: Field, nodal: Reals, entity: tuple[int, ...]) -> Departure:
-        if field.data is None or len(entity) == 1:
+    def _departure(self, datum: Datum, entity: tuple[int, ...]) -> Departure:
+        if datum.field.data is None or len(entity) == 1:
             return lambda batch: np.zeros((1, 1))
         grid, domain = self._grid, self._solved.space.domain
-        points = self.points if entity == self._cell else Points(domain, grid.inset(entity))
+        points = self._points if entity == self._cell else Points(domain, grid.inset(entity))
         own = lattice(len(entity) - 1, grid.pieces)
-        finds_jump = jump_finder(field, points, own, self.noise)
-        return partial(self._sample, field, nodal, entity, points.sampler(field), own, finds_jump)
+        find_jumps = jump_finder(datum.field, points, own, self._setting.noise)
+        return partial(self._sample, datum, entity, points.sampler(datum.field), own, find_jumps)
 
     def _sample(
         self,
-        field: Field,
-        nodal: Reals,
+        datum: Datum,
         entity: tuple[int, ...],
         sample: Callable[[Batch], Reals],
         own: Lattice,
-        finds_jump: Callable[[Batch, Reals], bool],
+        find_jumps: Callable[[Batch, Reals], Flags],
         batch: Batch,
     ) -> Reals:
-        values, jump = sample(batch), f"{field.name} has a jump"
+        values, name, noise = sample(batch), datum.field.name, self._setting.noise
+        jump = f"{name} has a jump"
         if not -NO_BOUND < values.min() <= values.max() < NO_BOUND:
-            self.faults.add(jump)
-            return np.zeros((1, 1))
+            self._note(jump, batch, (np.abs(values) >= NO_BOUND).any(axis=0))
+            values = np.where(np.abs(values) < NO_BOUND, values, 0.0)
         corners = values if len(values) == 1 else values[own.vertices]
         departure = np.zeros((1, 1)) if len(values) == 1 else values - own.nodes @ corners
-        miss = np.abs(
-            corners - nodal.take(self._vertices.take(batch.cells, axis=0).T[list(entity)])
-        )
-        # At a vertex, the cells or the boundary's parts may disagree.
-        if miss.max() > self.noise and (miss > self.noise + 1e-4 * np.ptp(values, axis=0)).any():
-            self.faults.add(jump)
-        if len(values) > 1 and not self.faults and finds_jump(batch, departure):
-            doubt = f"{field.name} is UFL with a condition, and may have a jump"
-            self.faults.add(doubt if is_ufl(field.data) else jump)
+        vertices = self._vertices.take(batch.cells, axis=0).T[list(entity)]
+        miss = np.abs(corners - datum.nodal.take(vertices))
+        if miss.max() > noise:  # at a vertex, the cells or the boundary's parts may disagree
+            self._note(jump, batch, miss.max(axis=0) > noise + 1e-4 * np.ptp(values, axis=0))
+        if len(values) > 1:
+            doubt = f"{name} is UFL with a condition, and may have a jump"
+            self._note(
+                doubt if is_ufl(datum.field.data) else jump, batch, find_jumps(batch, departure)
+            )
         return departure
-
-
-@cache
-def _tests(grid: Lattice, entity: tuple[int, ...]) -> Reals:
-    """The means over an entity of each hat function times each of the lattice's cubics."""
-    points, weights = entity_rule(grid, entity)
-    return np.asarray((weights * points.T) @ grid.basis(points)[0][:, grid.on(entity)])

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from obstacle.compiled import Reals
+from obstacle.estimation.enclosure.data import can_enclose
 from obstacle.fem.batches import Batch, Frame, Points, applied, dot
 from obstacle.fem.boundary import Places
 from obstacle.fem.convection import component_fields
@@ -41,6 +42,13 @@ type TermSampler = Callable[[Batch, Frame, Reals | None, Reals | None], Terms]
 
 
 @dataclass(frozen=True)
+class Coefficients:
+    diffusion: list[Field]  # one for a scalar, or a tensor row by row
+    reaction: Field
+    load: Field
+
+
+@dataclass(frozen=True)
 class Statement:
     """A Field whose data is None stands for the function that its nodal values define."""
 
@@ -52,6 +60,20 @@ class Statement:
     caveat: str | None  # why it is not a linear equation of diffusion and reaction
     is_constant: bool = False  # whether quadrature is sure to be exact for its matrix
     pressure: float = 0.0  # that of a prescribed volume
+    coefficients: Coefficients | None = None  # a form has only its `terms`
+
+    def fields(self) -> list[Field]:
+        """All the data that are known one by one."""
+        fields = [self.lower, self.upper, *(field for _, field in self.valued)]
+        fields += [field for _, *pair in self.natural for field in pair]
+        if (given := self.coefficients) is not None:
+            fields += [*given.diffusion, given.reaction, given.load]
+        return fields
+
+    def sampled(self) -> list[str]:
+        """The names of the data that cannot be enclosed."""
+        names = [f.name for f in self.fields() if f.data is not None and not can_enclose(f.data)]
+        return list(dict.fromkeys(["the form"] * (self.coefficients is None) + names))
 
 
 def state(
@@ -88,6 +110,11 @@ def state(
         next((caveat for caveat, holds in caveats.items() if holds), None),
         all(map(_is_constant, coefficients)),
         pressure,
+        Coefficients(
+            entry_fields(space, problem.diffusion),
+            Field("reaction", problem.reaction),
+            Field("load", problem.load),
+        ),
     )
 
 

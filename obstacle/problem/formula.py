@@ -93,6 +93,21 @@ class Formula:
                 result[block] = values[self._root]
         return result
 
+    def interpreted[T](
+        self, axis: Callable[[int], T], constant: Callable[[Any], T], apply: Callable[..., T]
+    ) -> T:
+        """The value of a formula without variables in another arithmetic.
+
+        `apply` takes one of NumPy's functions or a comparison of `operator`, and its arguments.
+        """
+        values = {k: axis(k) for k in range(len(AXES))}
+        for k, number in enumerate(self._constants, len(AXES)):
+            if number is not None:
+                values[k] = constant(number)
+        for function, arguments, target, _ in self._steps:
+            values[target] = apply(function, *[values[i] for i in arguments])
+        return values[self._root]
+
     def _identity(self) -> tuple[object, ...]:
         return self.text, tuple(self.parameters.items()), self.condition
 

@@ -47,6 +47,11 @@ class Scatter:
         cell, side = np.nonzero(self._unsound[mesh.neighbors] & ~self._unsound[:-1, None])
         self._outline = mesh.simplices[cell, [(side + 1) % 3, (side + 2) % 3]]
 
+    def triangulation(self) -> tuple[Array, float, Array, NDArray[np.int32]]:
+        """An origin and a size, the points less that origin over that size, and the triangles."""
+        mesh = self._linear.tri
+        return self._origin, self._size, mesh.points, mesh.simplices[~self._unsound[:-1]]
+
     def __call__(self, points: Array) -> Array:
         points, mesh = (points - self._origin) / self._size, self._linear.tri
         heights, (start, end) = self._linear(points), mesh.points[self._outline] @ [1, 1j]

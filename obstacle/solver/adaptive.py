@@ -31,7 +31,7 @@ from obstacle.solver.stationary import Stationary, solve_on
 _MEMORY = 6.0  # over that of a plain solve: the bound, and the mesh before, come on top
 _MOST_MESHES = 100
 _SMALLEST = 1e-10  # of the coordinates: a smaller cell would be lost in their rounding
-_STALLED = 12  # meshes without a gain of a twentieth
+_STALLED = 20  # meshes without a gain of a twentieth
 
 
 class Adaptation:
@@ -86,7 +86,7 @@ class Adaptation:
                 return "interrupted", "the run was interrupted"
             if status != "converged":
                 return status, f"the solve on mesh {len(self._meshes)} did not converge"
-            if obstacle := is_last or self._stalled(domain):
+            if obstacle := is_last or self._stalled(domain, latest):
                 return "not-converged", obstacle
             with self._clock.stage("mesh"):
                 refined, is_last = self._refine(latest)
@@ -148,15 +148,19 @@ class Adaptation:
             share *= 0.9 * (limit - now) / (unknowns - now)
         return None, obstacle
 
-    def _stalled(self, domain: Domain) -> str | None:
+    def _stalled(self, domain: Domain, latest: Stationary) -> str | None:
         bounds, mesh = [row["bound"] for row in self._meshes], domain.mesh
         sizes = mesh.h(mesh.topology.dim, np.arange(cell_count(mesh), dtype=np.int32))
         is_tiny = sizes.min(initial=np.inf) < _SMALLEST * np.abs(mesh.geometry.x).max(initial=0.0)
         is_stuck = len(bounds) > _STALLED and min(bounds) > 0.95 * min(bounds[:-_STALLED])
+        # A guaranteed bound shows that there is a solution. It may stand still for many meshes,
+        # while they close in on a narrow feature.
+        is_stuck &= not (latest.assessment and latest.assessment.entry["guaranteed"])
         if mesh.comm.allreduce(is_tiny) or is_stuck or len(bounds) >= _MOST_MESHES:
             return (
-                "refining no longer helps. A point load, or boundary values with a jump, "
-                "leave a problem without a solution of finite energy"
+                "refining no longer helps. A feature may be too narrow for any mesh. A point "
+                "load, or boundary values with a jump, leave a problem without a solution of "
+                "finite energy"
             )
         return None
 
