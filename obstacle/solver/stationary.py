@@ -45,6 +45,7 @@ def solve_on(
 ) -> Stationary:
     with clock.stage("assemble"):
         inequality = assembler.inequality(problem, domain, has_guess=guess is not None)
+    clock.warn(inequality.matrices.notes)
     with clock.stage("solve"):
         scheme, observer = scheme_named(problem.method), Observer(clock.announce, interrupted)
         outcome = inequality.solve(

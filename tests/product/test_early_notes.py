@@ -49,6 +49,9 @@ def summaries_with_the_note():
 @pytest.mark.parametrize(
     ("command", "notes"),
     [
+        (SOLVE, [1]),
+        (SWEEP, [1, 1]),
+        ([*SOLVE, "--set", "accuracy.target=0.2"], [1]),
         ([*SOLVE, *TIME], [1]),
         ([*SOLVE, *TIME, *SLOWING, "--quiet"], [1]),  # the last step alone would have no note
         ([*SWEEP, *TIME], [1, 1]),
