@@ -42,7 +42,8 @@ def report(
         summary["error"] = errors(space, u, exact, space.nodal(exact))
     if space.degree == 2:
         summary["bound_violation"] = violation = _violation(problem, space, u)
-        if violation > _VISIBLE * (relief := space.relief(u)) > 0:
+        relief, rounding = space.relief(u), 1e-13 * space.largest(np.abs(u))
+        if violation > max(_VISIBLE * relief, rounding) and relief > 0:
             summary["notes"].append(
                 f"between its nodes u crosses a bound by up to {violation:.3g}, which is "
                 f"{violation / relief:.1%} of its range. Refine the mesh, or use degree 1"

@@ -89,7 +89,7 @@ def _changed(problem: Problem, changes: Mapping[str, object]) -> Problem:
     """Apply dotted keys by way of the file's layout, which Python objects pass through."""
     content = standard(to_dict(problem))
     parts: list[tuple[Any, Any]] = [
-        (content[section], problem) for section in ("equation", "obstacle", "exact")
+        (content[section], problem) for section in ("equation", "obstacle", "exact", "solver")
     ]
     parts.append((content["time"], problem.time))
     for keys, owner in (*parts, *zip(content["boundary"], problem.boundary, strict=True)):
