@@ -17,6 +17,7 @@ import numpy as np
 from obstacle.compiled import Reals
 from obstacle.estimation.crossing import check_order
 from obstacle.estimation.cubics import cubics
+from obstacle.estimation.enclosure.data import EnclosedData
 from obstacle.estimation.excess import Comparison, Datum, Excess, edge_stiffness
 from obstacle.estimation.fits import hat_means
 from obstacle.estimation.membership import Members
@@ -27,6 +28,7 @@ from obstacle.estimation.setting import Setting
 from obstacle.estimation.solved import Solved
 from obstacle.estimation.subdivision import Simplices
 from obstacle.estimation.survey import Survey
+from obstacle.parallel import together
 
 # The conductances of a reference edge and triangle, for the sum of the squares of the derivatives
 # along their edges.
@@ -138,9 +140,20 @@ class Completion:
                 continue
             excess = self._compare(datum, simplices, shift, none, by_raising=False)
             is_unknown = ~np.isfinite(excess.energy + excess.height)
+            if datum.enclosed is not None:  # at a vertex, another part may have set another value
+                is_unknown |= (
+                    self._vertex_misses(datum.enclosed, simplices) > 1e3 * self._setting.noise
+                )
             simplices.withdraw_where(is_unknown, f"{datum.field.name} may have a jump")
             found.append((simplices, excess))
         return self._carried_in(constraints.valued, found)
+
+    def _vertex_misses(self, data: EnclosedData, simplices: Simplices) -> Reals:
+        with together(simplices.space.comm):
+            values = data.values(simplices.cells, simplices.corners(simplices.whole()).T)
+        return np.asarray(
+            np.abs(values - self._solved.u[simplices.vertices(slice(None)).T]).max(axis=0)
+        )
 
     def _add_bounds_on_boundary(self, distance: Distance, margins: Reals) -> None:
         """`margins` has the heights of what the boundary values have added, here and below."""
