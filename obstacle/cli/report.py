@@ -181,6 +181,8 @@ def _accuracy(bound: Mapping[str, Any] | None) -> str:
         size += f", or {rounded(100 * bound['relative']):.3g} % of u's"
     if bound["guaranteed"]:
         proviso = ", if the samples show all of the data" if bound.get("sampled") else ""
+        if bound.get("shape"):
+            proviso += ", but for an estimate of what the polygon misses of the curves"
         return f"the error is at most {size} (guaranteed{proviso})"
     return f"the error is about {size} (an estimate, not guaranteed: {bound['reason']})"
 
