@@ -51,7 +51,8 @@ class FiniteDifferences:
             self._colours = colour_columns(jacobian)
         colours, rows = self._colours, jacobian.rows()
         values, diagonal = jacobian.values.copy(), jacobian.diagonal.copy()
-        for colour in range(round(jacobian.layout.greatest(colours.max(initial=-1))) + 1):
+        last_colour = round(jacobian.layout.greatest(float(colours.max(initial=-1))))
+        for colour in range(last_colour + 1):
             is_moved = colours == colour
             change = derivative(is_moved.astype(float))
             is_finite = np.isfinite(change)
