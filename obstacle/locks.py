@@ -29,12 +29,12 @@ def locked(path: Path, wait: bool = True) -> Iterator[None]:
     holder instead.
     """
     with ExitStack() as stack:
-        if _has_local_locks(path.parent) or not _take(path, wait, stack):
+        if has_local_locks(path.parent) or not _take(path, wait, stack):
             stack.enter_context(_claimed(path.with_name(f"{path.name}-claim"), wait))
         yield
 
 
-def _has_local_locks(folder: Path) -> bool:
+def has_local_locks(folder: Path) -> bool:
     """Only the options of the mount tell, because on one node such locks work like any others."""
     try:
         device, mounts = folder.stat().st_dev, _MOUNTS.read_text(errors="replace")

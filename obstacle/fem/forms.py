@@ -18,6 +18,7 @@ from obstacle.backend import MPI, dolfinx, ufl
 from obstacle.caches import private_folder
 from obstacle.compiled import Reals
 from obstacle.errors import InputError
+from obstacle.locks import has_local_locks
 from obstacle.parallel import together
 
 _LOADED: dict[str, Any] = {}  # by signature; they hold no mesh and no data
@@ -85,7 +86,8 @@ def _lock_and_tidy(stack: ExitStack, wait: bool) -> Path:
             ) from None
     with suppress(OSError):  # some network file systems have no locks; then nothing is removed
         fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        names = set(os.listdir(folder))
+        # A lock that stays within one node says nothing of the runs on the others.
+        names = set() if has_local_locks(folder) else set(os.listdir(folder))
         for name in names:
             if name.endswith(".c") and f"{name}.cached" not in names:
                 (folder / name).unlink()
