@@ -196,7 +196,7 @@ class Completion:
         rises, (energy, gain, height, work) = [], np.zeros((4, len(near)))
         for side, excess in zip(sides, excesses, strict=True):
             is_raised = ~np.isfinite(excess.energy) | survey.is_seam[near]
-            if by_raising and side.enclosed is not None:
+            if by_raising and not side.is_linear:
                 is_raised |= np.isfinite(excess.rise)
             is_unknown = (is_raised & ~(excess.rise < np.inf)) | ~np.isfinite(excess.work)
             cells.withdraw_where(is_unknown, f"{side.field.name} may have a jump or a pole")

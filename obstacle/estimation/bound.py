@@ -30,7 +30,7 @@ from obstacle.problem.data import Result
 # dimension, there are at most so many along an edge.
 _BUDGET, _PIECES = 4_000, {1: 16, 2: 4, 3: 2}
 _DOUBT = 0.01  # the share of the error that doubt about the bounds and boundary values may add
-_STEEP = 2.5  # if following the bounds multiplies the error by more, raising the nodes is tried
+_STEEP = 2.5  # if following the bounds multiplies the error by more, other ways are tried
 
 
 def guaranteed_bound(solved: Solved, statement: Statement) -> Error:
@@ -64,11 +64,15 @@ def guaranteed_bound(solved: Solved, statement: Statement) -> Error:
     unseen = unseen_load(solved, setting, cells, natural, equilibrium, is_open, math.sqrt(square))
     error = norms.bound(distance, unseen)
 
-    can_raise = thin is None and any(side.enclosed for side in constraints.sides)
-    if can_raise and error.absolute > _STEEP * norms.bound(None, unseen).absolute:
-        with suppress(NoGuaranteeError):
-            distance = completion.distance(neighbour.plain, survey, near, by_raising=True)
-            error = min(error, norms.bound(distance, unseen), key=lambda each: each.absolute)
+    # No cubic can follow a bound that is too steep for its cell, and it may be better not to try.
+    if not all(side.is_linear for side in constraints.sides):
+        acceptable = _STEEP * norms.bound(None, unseen).absolute
+        for by_raising in (True, False) if thin is None else (False,):
+            if error.absolute <= acceptable:
+                break
+            with suppress(NoGuaranteeError):
+                distance = completion.distance(neighbour.plain, survey, near, by_raising)
+                error = min(error, norms.bound(distance, unseen), key=lambda each: each.absolute)
     if not math.isfinite(error.absolute):
         raise NoGuaranteeError("the data are too large to compute with")
     return error

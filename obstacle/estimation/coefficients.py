@@ -6,7 +6,7 @@ The bound computes with a linear function in place of each, and adds what that m
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,7 +56,8 @@ class CellCoefficients:
         self._sample = statement.terms(self._points, self._load is None) if is_sampled else None
 
     def __iter__(self) -> Iterator[tuple[slice, Frame, Diffusion, Fit, Fit]]:
-        """Runs of cells, with their diffusion, reaction and load."""
+        """Runs of cells, with their diffusion, and their reaction and load as `_factor_and_source`
+        gives them."""
         for batch in batches(self._points):
             rows, frame = slice(batch.cells[0], batch.cells[-1] + 1), batch.frame(self._points)
             yield rows, frame, *self._in(batch, rows, frame)
@@ -69,10 +70,13 @@ class CellCoefficients:
         else:
             assert terms is not None
             diffusion = _sampled_diffusion(terms.diffusion, *rule)
-        fits = []
-        for name, enclosed in (("reaction", self._reaction), ("load", self._load)):
-            fits.append(enclosed[rows] if enclosed else Fit.sampled(getattr(terms, name), *rule))
-        return diffusion, fits[0], fits[1]
+        reaction, load = (
+            getattr(terms, name) if enclosed is None else enclosed[rows]
+            for name, enclosed in (("reaction", self._reaction), ("load", self._load))
+        )
+        is_plain = isinstance(reaction, Fit) and not reaction.high.any()
+        u = np.zeros(0) if is_plain else self._setting.u[self._setting.cells.vertices(rows).T]
+        return diffusion, *_factor_and_source(reaction, load, u, *rule)
 
     def _source(self, field: Field, tolerance: float) -> Fit | None:
         if not can_enclose(field.data):
@@ -80,19 +84,53 @@ class CellCoefficients:
         return _enclosed_source(self._setting, field, self._setting.cells, tolerance)
 
 
-def fit_on_facets(
-    setting: Setting, field: Field, facets: Simplices, grid: Lattice, tolerance: float
-) -> Fit:
-    """For a flux or a Robin coefficient. It is collective."""
-    if can_enclose(field.data):
-        return _enclosed_source(setting, field, facets, tolerance)
+def fit_natural_condition(
+    setting: Setting, robin: Field, flux: Field, facets: Simplices, grid: Lattice
+) -> tuple[Fit, Fit]:
+    """The two as `_factor_and_source` gives them. It is collective."""
     points, weights = entity_rule(grid, facets.entity)
     places = Points(setting.space.domain, points[:, 1:])
-    sample, samples = places.sampler(field), [np.empty((len(weights), 0))]
-    with together(setting.space.comm):
-        for batch in batches(places, facets.cells):
-            samples.append(np.broadcast_to(sample(batch), (len(weights), len(batch.cells))))
-    return Fit.sampled(np.hstack(samples), points[:, facets.entity], weights)
+
+    def known(field: Field, tolerance: float) -> Fit | Reals:
+        if can_enclose(field.data):
+            return _enclosed_source(setting, field, facets, tolerance)
+        sample, samples = places.sampler(field), [np.empty((len(weights), 0))]
+        with together(setting.space.comm):
+            for batch in batches(places, facets.cells):
+                samples.append(np.broadcast_to(sample(batch), (len(weights), len(batch.cells))))
+        return np.hstack(samples)
+
+    tolerance = setting.load_tolerance * setting.space.length / 4
+    factor, source = known(robin, tolerance / setting.height), known(flux, tolerance)
+    u = setting.u[facets.vertices(slice(None)).T]
+    return _factor_and_source(factor, source, u, points[:, facets.entity], weights)
+
+
+def _factor_and_source(
+    factor: Fit | Reals, source: Fit | Reals, u: Reals, points: Reals, weights: Reals
+) -> tuple[Fit, Fit]:
+    """For the term source - factor u, of which each part is a fit or has samples at the `points`.
+
+    The factor's linear function is made not negative. What it leaves of factor u goes into the
+    source, whose range stays its own.
+    """
+    factor_fit, source_fit = (
+        each if isinstance(each, Fit) else Fit.sampled(each, points, weights)
+        for each in (factor, source)
+    )
+    factor_fit = factor_fit.not_negative()
+    if not (factor_fit.deviation.any() or factor_fit.moment_error.any()):
+        return factor_fit, source_fit
+    if not isinstance(factor, Fit) and not isinstance(source, Fit):  # the two may cancel
+        rest = (factor - points @ factor_fit.linear) * (points @ u)
+        both = Fit.sampled(source - rest, points, weights)
+        return factor_fit, replace(both, low=source_fit.low, high=source_fit.high)
+    height = np.abs(u).max(axis=0)
+    return factor_fit, replace(
+        source_fit,
+        deviation=source_fit.deviation + factor_fit.deviation * height,
+        mean_error=source_fit.mean_error + factor_fit.moment_error * height,
+    )
 
 
 def _enclosed_source(setting: Setting, field: Field, simplices: Simplices, tolerance: float) -> Fit:

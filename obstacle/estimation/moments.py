@@ -13,7 +13,7 @@ from obstacle.compiled import IndexTable, Reals, RealTable, kernel
 from obstacle.estimation.coefficients import (
     CellCoefficients,
     Diffusion,
-    fit_on_facets,
+    fit_natural_condition,
     greatest_eigenvalue,
     matrix_product,
 )
@@ -88,7 +88,7 @@ class CellMoments:
                         min(low, self.source_range[0]),
                         max(high, self.source_range[1]),
                     )
-                self._add_source(rows, reaction.not_negative(), load)
+                self._add_source(rows, reaction, load)
         if space.total(is_negative):
             setting.cells.withdraw_where(is_negative, "the reaction is negative, or may be,")
 
@@ -162,9 +162,7 @@ class CellMoments:
             u = self._u[self.vertices[rows].T]
             source = source - (points @ reaction.linear) * (points @ u)
             rest = source - points @ linear_part((weights * points.T) @ source)
-            height = np.abs(u).max(axis=0)
-            deviation = deviation + reaction.deviation * height + np.sqrt(weights @ rest**2)
-            mean_error = mean_error + reaction.moment_error * height
+            deviation = deviation + np.sqrt(weights @ rest**2)
             self._add_reaction(rows, reaction)
         if (tested := (weights * points.T) @ source).any():
             self.sources[rows] = (volume * tested).T
@@ -230,16 +228,14 @@ class Facets:
 def fit_facets(
     setting: Setting, grid: Lattice, natural: list[tuple[Group, Field, Field]]
 ) -> list[Facets]:
-    found, tolerance = [], setting.load_tolerance * setting.space.length / 4
+    found = []
     for part, flux_field, robin_field in natural:
         for local, cells in by_local_index(setting.space.domain, part):
             facets = setting.simplices(cells, entities(grid.tdim, part.dim)[local])
-            flux = fit_on_facets(setting, flux_field, facets, grid, tolerance)
-            robin = fit_on_facets(setting, robin_field, facets, grid, tolerance / setting.height)
+            robin, flux = fit_natural_condition(setting, robin_field, flux_field, facets, grid)
             is_negative = np.broadcast_to(robin.low < -_ROUNDING * robin.high, cells.shape)
             facets.withdraw_where(is_negative, "a Robin coefficient is negative, or may be,")
             if cells.size:
-                robin = robin.not_negative()
                 found.append(Facets(cells, facets.entity, facets.measures, flux, robin))
     return found
 

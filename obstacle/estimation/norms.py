@@ -156,22 +156,17 @@ class Norms:
 
     def _data_oscillation(self) -> Reals:
         moments, correction = self._cells, self._equilibrium.correction
-        rests, u = moments.rests, self._solved.u + correction
+        rests, u, moves = moments.rests, self._solved.u + correction, np.abs(correction)
         if moments.reaction is not None:
-            rests = rests + moments.reaction.rests * np.abs(correction)[moments.vertices].max(
-                axis=1
-            )
+            rests = rests + moments.reaction.rests * moves[moments.vertices].max(axis=1)
         oscillation = moments.diameters / math.pi * rests
         for facets in self._natural:
-            cells, entity, at_vertices = (
-                facets.cells,
-                list(facets.entity),
-                u[moments.vertices[facets.cells].T],
-            )
-            density = facets.density(at_vertices)
+            cells, entity = facets.cells, list(facets.entity)
+            vertices = moments.vertices[cells].T
+            density = facets.density(u[vertices])
             rest = density - facets.points[:, entity] @ linear_part(facets.tested(density)[entity])
             deviation = np.sqrt(facets.weights @ rest**2) + facets.flux.deviation
-            deviation += facets.robin.deviation * np.abs(at_vertices[entity]).max(axis=0)
+            deviation += facets.robin.deviation * moves[vertices[entity]].max(axis=0)
             trace = (1 / math.pi + 2 / len(entity)) / math.pi / moments.volumes[cells]
             oscillation[cells] += (
                 moments.diameters[cells] * facets.areas * np.sqrt(trace) * deviation

@@ -26,7 +26,8 @@ class Setting:
 
     def __init__(self, solved: Solved) -> None:
         self.space = space = solved.space
-        u, topology = solved.u, space.mesh.topology
+        self.u = u = solved.u
+        topology = space.mesh.topology
         self.relief = space.relief(u)
         self.height = space.largest(np.abs(u)) or 1.0
         # Heights that differ by `rounding` are equal. A jump has to exceed `noise` to count.

@@ -37,7 +37,7 @@ def unseen_load(
 ) -> UnseenLoad:
     """`error` is a rough measure of u's. It is collective, and may raise `NoGuaranteeError`."""
     space = solved.space
-    in_cells, on_facets = _sizes(solved, cells, natural, equilibrium.correction)
+    in_cells, on_facets = _sizes(cells, natural, equilibrium.correction)
     masses = in_cells * cells.volumes
     for facets, sizes in zip(natural, on_facets, strict=True):
         masses[facets.cells] += sizes * facets.areas
@@ -59,16 +59,15 @@ def unseen_load(
 
 
 def _sizes(
-    solved: Solved, cells: CellMoments, natural: list[Facets], correction: Reals
+    cells: CellMoments, natural: list[Facets], correction: Reals
 ) -> tuple[Reals, list[Reals]]:
     """M in each cell, and on each facet."""
-    in_cells, heights, on_facets = cells.mean_errors, np.abs(solved.u + correction), []
+    in_cells, moves, on_facets = cells.mean_errors, np.abs(correction), []
     if cells.reaction is not None:
-        moves = np.abs(correction)[cells.vertices].max(axis=1)
-        in_cells = in_cells + cells.reaction.moment_errors * moves
+        in_cells = in_cells + cells.reaction.moment_errors * moves[cells.vertices].max(axis=1)
     for facets in natural:
-        height = heights[cells.vertices[facets.cells][:, facets.entity]].max(axis=1)
-        on_facets.append(facets.flux.mean_error + facets.robin.moment_error * height)
+        move = moves[cells.vertices[facets.cells][:, facets.entity]].max(axis=1)
+        on_facets.append(facets.flux.mean_error + facets.robin.moment_error * move)
     return in_cells, on_facets
 
 

@@ -272,7 +272,7 @@ def draw(seed):
 
 def is_too_small(bound, error):
     """The reference has an error of its own."""
-    return bound["guaranteed"] and bound["absolute"] < (1 - 1e-3) * error - 1e-4
+    return bound["guaranteed"] and bound["absolute"] < error - 1e-6
 
 
 if __name__ == "__main__":
@@ -287,7 +287,7 @@ if __name__ == "__main__":
         outcomes["too small" if is_too_small(bound, error) else outcome] += 1
         if bound["guaranteed"] and error > 1e-3:
             ratios.append(bound["absolute"] / error)
-        if bound["guaranteed"] and bound["absolute"] < error - 1e-6:
+        if is_too_small(bound, error):
             print(seed, case.dim, *case.names, case.kind, bound["absolute"], error, flush=True)
     print(dict(outcomes))
     print("bound over error; least, median, 90 %:", np.quantile(ratios, [0, 0.5, 0.9]))

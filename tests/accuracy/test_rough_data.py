@@ -181,7 +181,7 @@ def test_the_two_dual_norms_of_an_unseen_load(monkeypatch):
         inner = getattr(unseen_load, name)
         spy = lambda *a, inner=inner, name=name: norms.setdefault(name, inner(*a))  # noqa: E731
         monkeypatch.setattr(unseen_load, name, spy)
-    monkeypatch.setattr(unseen_load, "_sizes", lambda _, cells, *rest: (0 * cells.volumes + 1, []))
+    monkeypatch.setattr(unseen_load, "_sizes", lambda cells, *rest: (0 * cells.volumes + 1, []))
     bound(load="x")
     exact = math.sqrt(0.0351443)  # the square's torsion integral
     assert exact <= norms["_by_equilibration"] <= 1.05 * exact
