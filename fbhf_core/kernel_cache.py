@@ -66,7 +66,10 @@ class KernelFiles:
         except OSError:
             return None
         checksum, data = content[:4], content[4:]
-        return pickle.loads(data) if data and checksum == _checksum(data) else None
+        if not data or checksum != _checksum(data):
+            return None
+        _log(f"data loaded from {self._path(key)}")
+        return pickle.loads(data)
 
     def save(self, key: tuple[Any, ...], compiled: Any) -> None:
         """Others see the whole file or none. A full disk costs only the caching."""
@@ -78,6 +81,7 @@ class KernelFiles:
                     other.unlink(missing_ok=True)
             draft.write_bytes(_checksum(data) + data)
             draft.replace(path)
+            _log(f"data saved to {path}")
         except OSError as error:
             _warn_once(error.strerror)
         finally:
@@ -93,6 +97,12 @@ class KernelFiles:
         signature, processor = key[:2]
         target = _digest(str(signature), processor, numba.__version__, numba.config.BOUNDSCHECK)
         return self._folder / f"{self._stem}.{self._source}.{target}.nbc"
+
+
+def _log(event: str) -> None:
+    """As Numba's own store does under NUMBA_DEBUG_CACHE."""
+    if numba.config.DEBUG_CACHE:
+        print(f"[cache] {event}")
 
 
 @cache

@@ -6,7 +6,8 @@ could stop both, but it also ends glibc's adaptive thresholds for the rest of th
 
 So a solve makes a large free gap in the heap, below a small block that it holds. glibc serves
 requests of any size from such a gap before it asks the system, and cannot return it while the
-block is there. Pages of the gap that are never used cost nothing.
+block is there. Pages of the gap that are never used cost nothing. At the end its pages go back
+to the system. A block that was placed above it can keep its addresses in the heap, like any hole.
 """
 
 from __future__ import annotations

@@ -101,7 +101,7 @@ def serial():
     return accuracy_cases.bounds()
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_on_ranks(serial, mpirun, ranks):
     job = mpirun(ranks, "-m", "mpi4py", accuracy_cases.__file__)
     assert job.returncode == 0, job.stderr

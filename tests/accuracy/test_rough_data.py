@@ -75,6 +75,7 @@ def test_the_ranks_do_not_matter(serial, on_two_ranks):
         assert on_two_ranks[name]["absolute"] == pytest.approx(serial[name]["absolute"], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_random_problems():
     guaranteed = 0
     for seed in range(60):

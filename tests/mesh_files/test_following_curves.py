@@ -14,6 +14,8 @@ from obstacle.mesh.build import build_domain, for_adaptation
 from obstacle.mesh.charts import Chart
 from obstacle.mesh.geometry import entity_nodes, lagrange
 
+pytestmark = pytest.mark.slow
+
 PLATE = Path(__file__).parents[2] / "meshes" / "plate.msh"
 VOLUMES = {
     "arcs": np.pi,

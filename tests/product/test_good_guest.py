@@ -231,17 +231,22 @@ def faults_of_ten_arrays():
         np.ones(5_000_000)
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
+def resident_megabytes():
+    return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize() >> 20
+
+usual, before = faults_of_ten_arrays(), resident_megabytes()
 with heap.recycling():
     heap.make_room(100_000)
-    print(faults_of_ten_arrays())
-print(faults_of_ten_arrays())
+    during = faults_of_ten_arrays()
+print(usual, during, resident_megabytes() - before)
 """
     # Without a limit on the stack, as on many clusters, Linux lays out the memory another way.
     shell = f'ulimit -s {stack}; exec "$0" -c "$1"'
     command = ["sh", "-c", shell, sys.executable, script]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=100)
-    during, afterwards = map(int, done.stdout.split())
-    assert during < 20 and afterwards >= 190  # an array has 19 huge pages
+    usual, during, kept = map(int, done.stdout.split())
+    assert during < 20 and usual >= 190  # an array has 19 huge pages
+    assert kept < 20  # and 38 MB
 
 
 def test_a_complex_build_gets_a_message(monkeypatch):

@@ -18,7 +18,11 @@ from obstacle.backend import ufl
 SQUARE = Problem(Shape("rectangle", cells=16), lower=-1)
 
 
-@pytest.fixture(scope="module", params=[1, 2], ids=["one rank", "two ranks"])
+@pytest.fixture(
+    scope="module",
+    params=[1, pytest.param(2, marks=pytest.mark.slow)],
+    ids=["one rank", "two ranks"],
+)
 def found(request, mpirun):
     if request.param == 1:
         return solvable_cases.solve_all()

@@ -22,6 +22,7 @@ def lifted(height, **kind):
     return Problem(SQUARE, refine=2, load=-1, lower=f"{height} + {BUMP}", boundary=boundary, **kind)
 
 
+@pytest.mark.slow
 def test_no_random_hard_problem_is_converged_and_wrong():
     # Only triangles of degree 1, so that few forms have to be compiled.
     draws = [hard_problems.draw(seed, [("triangle", 1)]) for seed in range(5000, 5080)]
