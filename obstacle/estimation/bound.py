@@ -29,7 +29,7 @@ from obstacle.problem.data import Result
 # A small mesh is sampled on a finer lattice. So many pieces in all cost next to nothing; by
 # dimension, there are at most so many along an edge.
 _BUDGET, _PIECES = 4_000, {1: 16, 2: 4, 3: 2}
-_DOUBT = 0.01  # the share of the error that doubt about the bounds and boundary values may add
+_DOUBT = 0.02  # the share of the error that doubt about the bounds and boundary values may add
 _STEEP = 2.5  # if following the bounds multiplies the error by more, other ways are tried
 
 

@@ -19,10 +19,11 @@ from obstacle.estimation.subdivision import Pieces, Simplices, in_chunks, subdiv
 from obstacle.fem.batches import Points, batches, quadratic
 from obstacle.fem.sampling import Field
 from obstacle.parallel import together
+from obstacle.problem.table import Table
 
 # Data that can only be sampled are so on equal pieces: this many in all, on at most so many levels.
 _SAMPLED_PIECES, _SAMPLED_LEVELS = 50_000, {1: 6, 2: 3, 3: 2}
-_EFFORT = 4.0  # over a coefficient's: a kink in a bound is dearer to enclose, and counts for more
+_TABLE_EFFORT = 4.0  # over a formula's, because a table has kinks everywhere
 # The work adds to the squared bound, and a distance to the bound itself. So a doubt about the work
 # counts for this much less than one about a squared distance.
 _WORK = 0.02
@@ -81,9 +82,8 @@ class Comparison:
         """`allowance` is the energy that doubt may add in all. It is collective."""
         whole = self.simplices.whole()
         if self.datum.enclosed is not None:
-            found, is_cut, leaves = subdivide(
-                self.simplices, self._enclosed, allowance, effort * _EFFORT
-            )
+            effort *= _TABLE_EFFORT if isinstance(self.datum.field.data, Table) else 1.0
+            found, is_cut, leaves = subdivide(self.simplices, self._enclosed, allowance, effort)
             return _gathered(found, is_cut, leaves)
         if self.datum.is_linear:
             return in_chunks(self._nodal, whole)

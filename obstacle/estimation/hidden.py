@@ -179,7 +179,7 @@ class _Search:
                 is_free=np.ones((width, len(stiffness)), np.bool_),
                 wants_rise=True,
             )
-            found = comparison.excess(self._negligible**2, _EFFORT)
+            found = comparison.excess(self._negligible**2, 2 * _EFFORT)
             # A peak counts if a closer look has met it, or if its enclosure stands out.
             heights = np.array(
                 [found.sampled - _STANDS_OUT * seen, found.rise - _STANDS_OUT * relief]

@@ -44,6 +44,7 @@ class Survey:
                 heights = self._between_nodes(side.enclosed, heights)
             self.heights.append(0 * heights if side.is_sampled else heights)
         space.layout.agree(self.is_rough, MPI.MAX)
+        del self._columns  # they are large
 
     def _greatest(self, nodal: Any) -> Any:
         """At each cell's vertices."""

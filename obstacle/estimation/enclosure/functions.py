@@ -50,12 +50,17 @@ def power(low: float, high: float, p: float) -> Expansion:
     second = first * abs(p - 1) / 2
     third = second * abs(p - 2) / 3
     fourth = third * abs(p - 3) / 4
-    series = (
-        times(first, math.pow(far if p > 1 else near, p - 1)),
-        times(second, math.pow(far if p > 2 else near, p - 2)),
-        times(third, math.pow(far if p > 3 else near, p - 3)),
-        times(fourth, math.pow(far if p > 4 else near, p - 4)),
-    )
+    if p < 1 and near > 1e-30:  # a root or a reciprocal needs only one power
+        s = 1 / near
+        lead = _raised(near, p) * s
+        series = first * lead, second * lead * s, third * lead * s**2, fourth * lead * s**3
+    else:
+        series = (
+            times(first, math.pow(far if p > 1 else near, p - 1)),
+            times(second, math.pow(far if p > 2 else near, p - 2)),
+            times(third, math.pow(far if p > 3 else near, p - 3)),
+            times(fourth, math.pow(far if p > 4 else near, p - 4)),
+        )
     value = _raised(middle, p)
     derivative = p * value / middle if middle != 0 else times(p, math.pow(0.0, p - 1))
     return (value, derivative), (least, greatest), series
