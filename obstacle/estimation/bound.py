@@ -43,6 +43,8 @@ def guaranteed_bound(solved: Solved, statement: Statement) -> Error:
     if (parts := solved.conditions.bounded_parts) is not None:
         thin = fit_facets(setting, grid, [(part, zero, zero) for part in parts])
     equilibrium = Equilibrium(solved, cells, natural, thin, statement.is_constant)
+    is_open = constraints.valued.facet_bits()
+    norms = Norms(solved, cells, natural, equilibrium, is_open)
 
     survey = Survey(solved, setting, constraints, equilibrium.pressure)
     neighbour = Neighbour(solved, setting, constraints, grid)
@@ -52,9 +54,8 @@ def guaranteed_bound(solved: Solved, statement: Statement) -> Error:
     shift = neighbour.following(sampled, survey.is_rough)
     survey.is_near[shift.cells] = True
     near = setting.cells.cells[survey.is_near]
+    norms.keep_flux_in(near)
 
-    is_open = constraints.valued.facet_bits()
-    norms = Norms(solved, cells, natural, equilibrium, is_open)
     square = norms.flux_square()
     allowance = _DOUBT**2 * square
     completion = Completion(solved, setting, constraints, cells, equilibrium.pressure, allowance)
@@ -65,7 +66,8 @@ def guaranteed_bound(solved: Solved, statement: Statement) -> Error:
     error = norms.bound(distance, unseen)
 
     # No cubic can follow a bound that is too steep for its cell, and it may be better not to try.
-    if not all(side.is_linear for side in constraints.sides):
+    is_curved = not all(side.is_linear for side in constraints.sides)
+    if is_curved and error.absolute > _STEEP * math.sqrt(square):
         acceptable = _STEEP * norms.bound(None, unseen).absolute
         for by_raising in (True, False) if thin is None else (False,):
             if error.absolute <= acceptable:

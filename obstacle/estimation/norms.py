@@ -17,6 +17,7 @@ from obstacle.estimation.equilibrium import Equilibrium
 from obstacle.estimation.fits import linear_part, mean_square
 from obstacle.estimation.lattice import Lattice
 from obstacle.estimation.moments import CellMoments, Facets
+from obstacle.estimation.neighbour import Shift
 from obstacle.estimation.solved import Error, Solved
 from obstacle.fem.batches import applied, dot, inverted, quadratic
 
@@ -48,6 +49,7 @@ class Norms:
         self._solved, self._cells, self._natural = solved, cells, natural
         self._equilibrium, self._basis = equilibrium, cubics(len(cells.hats))
         self._flows = equilibrium.flows(is_open)
+        self._kept: Any = None  # the cells whose flows those are, once they are no longer all
         self._aa = np.empty(len(cells.volumes))
         for rows in self._batches(len(cells.volumes)):
             compliance = inverted(cells.conductances[:, :, None, rows])[0]
@@ -60,84 +62,109 @@ class Norms:
         # times the square of the correction.
         self._masses, self._dd = self._lower_order_terms()
 
+    def keep_flux_in(self, cells: Any) -> None:
+        """Free the flux of all other cells. Any shift that follows has to lie in these."""
+        self._flows, self._kept = self._flows[cells], cells
+
     def flux_square(self) -> float:
         """A rough measure of the squared error, before the neighbour is known."""
-        return self._solved.space.total(self._aa + self._oscillation**2)
+        return float(
+            self._solved.space.layout.total(self._aa.sum() + self._oscillation @ self._oscillation)
+        )
 
     def bound(self, distance: Distance | None, unseen: UnseenLoad) -> Error:
         """Without a `distance`, u itself is taken to be admissible."""
-        space, variation, balance = self._solved.space, self._cells.variation, self._equilibrium
-        aa, oscillation = self._aa, self._oscillation
-        ab = bb = rests = heights = work = causes = np.zeros_like(aa)
-        if distance is not None:
-            (ab, bb), rests = self._products(distance), np.hypot(distance.spread, distance.clipped)
-            heights, work, causes = distance.heights, distance.work, distance.causes
-        # In each cell, the norms of a, of the cubic part of b, and of their sum.
-        a, b, both = np.sqrt(aa), np.sqrt(bb), np.sqrt(np.maximum(aa + 2 * ab + bb, 0.0))
-        if variation is not None:
-            under, over = np.sqrt(variation.under), np.sqrt(variation.over)
-            both = (
-                under * both
-                + variation.misfits
-                + np.maximum(under - 1 / under, over - 1 / over) * b
-            )
-            a, b, rests = under * a + variation.misfits, over * b, over * rests
-            ab = ab - variation.misfits * b
-        # The rest of b is known only by its norm, as is all of b in the terms of the reaction and
-        # of robin. Its product with a is known only to lie within `cross` of zero.
-        growth = rests * (2 * b + rests)
-        if distance is not None and variation is None:
-            spread = distance.spread
-            growth = np.fmin(growth, distance.gains + spread * (2 * b + spread))
-        square, cross = both**2 + growth, a * rests
-        b = b + rests
-        if self._masses is not None:
-            b_mass = np.sqrt(self._masses) * heights
-            square, cross = square + self._dd + b_mass**2, cross + np.sqrt(self._dd) * b_mass
-            b = np.hypot(b, b_mass)
-        if oscillation.any():
-            square += oscillation * (2 * np.sqrt(square + 2 * cross) + oscillation)
-
-        totals = [square.sum(), cross.sum(), (work - ab + oscillation * b).sum(), b @ b]
-        square, cross, rest, shift = space.layout.total(np.array(totals))
+        space, balance, count = self._solved.space, self._equilibrium, len(self._aa)
+        totals, squares, corrections = np.zeros(4), np.empty(count), self._correction_energies()
+        for rows in self._batches(count):  # whole arrays of each term would double the memory
+            sums, squares[rows] = self._terms(rows, distance, corrections)
+            totals += sums
+        square, cross, rest, shift = space.layout.total(totals)
         imbalance = balance.imbalance + unseen.norm
         square += imbalance * (2 * math.sqrt(square + 2 * cross) + imbalance)
         absolute = _greatest_root(square, rest + imbalance * math.sqrt(shift), cross)
 
-        local, from_afar = self._without_correction(a * a + self._dd)
-        squares = (np.sqrt(np.maximum(local, bb)) + oscillation) ** 2 + causes + from_afar
         squares += unseen.shares * unseen.norm * (unseen.norm + math.sqrt(square))
+        if corrections is not None:
+            # The correction spreads far from the forces that it takes up, such as a narrow load
+            # that the solver's quadrature missed. Its energy goes where refining helps.
+            forces = np.abs(balance.unbalanced * balance.correction)
+            space.layout.update(forces)
+            shares = forces[self._cells.vertices].sum(axis=1)
+            squares += shares * (space.total(corrections) / space.total(shares))
         return Error(absolute, balance.norm, squares)
 
-    def _without_correction(self, squares: Reals) -> tuple[Reals, Reals | float]:
-        """The correction spreads far from the forces that it takes up, such as a narrow load that
-        the solver's quadrature missed. Refining helps where those are, so its energy goes there."""
+    def _terms(
+        self, rows: slice, distance: Distance | None, corrections: Reals | None
+    ) -> tuple[Reals, Reals]:
+        """Of some cells: the sums of `square`, `cross` and `rest` for `_greatest_root` and of b's
+        squared norm; and each cell's share of the squared error, but for the `corrections`."""
+        aa, oscillation, variation = self._aa[rows], self._oscillation[rows], self._cells.variation
+        ab = bb = spread = rests = gains = heights = work = causes = np.zeros_like(aa)
+        if distance is not None:
+            ab, bb = self._products(distance.shift, rows)
+            spread, gains, heights = (
+                distance.spread[rows],
+                distance.gains[rows],
+                distance.heights[rows],
+            )
+            rests = np.sqrt(spread**2 + distance.clipped[rows] ** 2)
+            work, causes = distance.work[rows], distance.causes[rows]
+        # The norms of a, of the cubic part of b, and of their sum.
+        a, b, both = np.sqrt(aa), np.sqrt(bb), np.sqrt(np.maximum(aa + 2 * ab + bb, 0.0))
+        if variation is None:
+            growth = np.fmin(rests * (2 * b + rests), gains + spread * (2 * b + spread))
+        else:
+            under, over = np.sqrt(variation.under[rows]), np.sqrt(variation.over[rows])
+            misfits, stretch = (
+                variation.misfits[rows],
+                np.maximum(under - 1 / under, over - 1 / over),
+            )
+            both = under * both + misfits + stretch * b
+            a, b, rests = under * a + misfits, over * b, over * rests
+            ab, growth = ab - misfits * b, rests * (2 * b + rests)
+        # The rest of b is known only by its norm, as is all of b in the terms of the reaction and
+        # of robin. Its product with a is known only to lie within `cross` of zero.
+        square, cross, b, own = both**2 + growth, a * rests, b + rests, a * a
+        if self._masses is not None:
+            dd, b_mass = self._dd[rows], np.sqrt(self._masses[rows]) * heights
+            square, cross = square + dd + b_mass**2, cross + np.sqrt(dd) * b_mass
+            b, own = np.hypot(b, b_mass), own + dd
+        if oscillation.any():
+            square += oscillation * (2 * np.sqrt(square + 2 * cross) + oscillation)
+
+        if corrections is not None:
+            own = own - corrections[rows]
+        shares = (np.sqrt(np.maximum(own, bb)) + oscillation) ** 2 + causes
+        sums = [square.sum(), cross.sum(), (work - ab + oscillation * b).sum(), b @ b]
+        return np.array(sums), shares
+
+    def _correction_energies(self) -> Reals | None:
+        """In each cell; None if they are negligible."""
         space, balance = self._solved.space, self._equilibrium
-        shares = np.abs(balance.unbalanced * balance.correction)
-        if space.total(shares) <= 1e-3 * space.total(squares):
-            return squares, 0.0
-        energies = self._cells.energies(balance.correction) + self._dd
-        space.layout.update(shares)
-        shares = shares[self._cells.vertices].sum(axis=1)
-        local = np.maximum(squares - energies, 0.0)
-        return local, shares * (space.total(squares - local) / space.total(shares))
+        if space.total(np.abs(balance.unbalanced * balance.correction)) <= 1e-3 * space.total(
+            self._aa
+        ):
+            return None
+        return np.asarray(self._cells.energies(balance.correction) + self._dd)
 
     def _batches(self, count: int) -> Iterator[slice]:
         step = _BATCH // len(self._basis.grid.weights)
         return (slice(start, start + step) for start in range(0, count, step))
 
-    def _products(self, distance: Distance) -> tuple[Reals, Reals]:
-        """(a, b) and (b, b), for the cubic part of b."""
-        shift, weights = distance.shift, self._basis.grid.weights
-        ab, bb = np.zeros((2, len(self._aa)))
-        moved = np.flatnonzero(shift.coefficients.any(axis=0))
-        for rows in self._batches(len(moved)):
-            cells = shift.cells[moved[rows]]
-            slope = self._basis.slopes @ shift.coefficients.take(moved[rows], axis=1)
+    def _products(self, shift: Shift, rows: slice) -> tuple[Reals, Reals]:
+        """(a, b) and (b, b) in some cells, for the cubic part of b."""
+        products, weights = np.zeros((2, len(self._aa[rows]))), self._basis.grid.weights
+        first, last = np.searchsorted(
+            shift.cells, np.array([rows.start, rows.stop], shift.cells.dtype)
+        )
+        moved = first + np.flatnonzero(shift.coefficients[:, first:last].any(axis=0))
+        if moved.size:
+            cells, slope = shift.cells[moved], self._basis.slopes @ shift.coefficients[:, moved]
             conductances = self._cells.conductances.take(cells, axis=2)[:, :, None]
-            ab[cells] = weights @ dot(self._flux_error(cells), slope)
-            bb[cells] = np.maximum(weights @ quadratic(conductances, slope), 0.0)
-        return ab, bb
+            products[0, cells - rows.start] = weights @ dot(self._flux_error(cells), slope)
+            products[1, cells - rows.start] = weights @ quadratic(conductances, slope)
+        return products[0], np.maximum(products[1], 0.0)
 
     def _flux_error(self, cells: Any) -> Reals:
         """The equilibrated flux less that of u, at the points and times the cell's volume."""
@@ -149,7 +176,8 @@ class Norms:
             sources += balance.pressure.take(vertices) * volume
         conductances = moments.conductances[:, :, cells]
         corrected = applied(conductances, moments.hats @ balance.correction.take(vertices))
-        fields = _fields(grid) @ np.concatenate([self._flows[cells].T, sources, corrected], axis=0)
+        flows = self._flows[cells if self._kept is None else np.searchsorted(self._kept, cells)]
+        fields = _fields(grid) @ np.concatenate([flows.T, sources, corrected], axis=0)
         if moments.variation is not None:
             fields -= grid.points @ (volume * moments.variation.fluxes[:, :, cells])
         return np.asarray(fields)
