@@ -16,7 +16,8 @@ from obstacle.estimation.solved import Solved
 from obstacle.multigrid.bounds import Bounds
 from obstacle.multigrid.projection import Projection
 
-_CYCLES = 6  # any function within the limits would do, so the least cost need not be reached
+# Any function within the limits would do. But only the cheapest is the same on any number of ranks.
+_MOST_CYCLES, _SETTLED = 25, 1e-9
 
 
 def raise_nodes(
@@ -50,8 +51,11 @@ def raise_nodes(
 
     projection, start = Projection(solved.multigrid, bounds, fixed), bounds.clip(0 * forces)
     x = start.copy()
-    for _ in range(_CYCLES):
-        x = bounds.clip(projection(x, -forces / 2 - matrix @ x))
+    for _ in range(_MOST_CYCLES):
+        before, x = x, bounds.clip(projection(x, -forces / 2 - matrix @ x))
+        move = (x - before)[: space.layout.owned]
+        if space.largest(np.abs(move)) <= _SETTLED * space.largest(np.abs(x[: move.size])):
+            break
     space.layout.update(x)
     x = x if cost(x) < cost(start) else start
 

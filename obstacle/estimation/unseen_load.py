@@ -48,7 +48,9 @@ def unseen_load(
     if not norm <= _SMALL * error:
         estimate = equilibrium.generous_dual_norm(masses)
         if estimate <= _ROUNDING * error + 1e-10 * equilibrium.norm:
-            norm = estimate
+            # It is rounded up, because multigrid's levels depend on the number of ranks.
+            steps = (_ROUNDING**power * error for power in (3, 2, 1))
+            norm = next((step for step in steps if step >= estimate), estimate)
         elif equilibrium.has_free_parts:
             reason = "nothing but an obstacle holds the membrane, and the load is too rough to sum"
             setting.cells.withdraw_where(masses >= 0.99 * space.largest(masses), reason)
